@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.layout import (
@@ -18,7 +19,7 @@ from ntfas_torch.io.layout import (
     parse_order,
 )
 from ntfas_torch.io.reader import ArrayFile
-from ntfas_torch.io.variable import Variable, check_size
+from ntfas_torch.io.variable import Variable, check_size, complex_type
 
 _SIZE_ORDER = (FRAMES, "K", "N", "M", "Nr", "I", "P", "T", "R")
 _MOST_NAMED = 6
@@ -58,8 +59,11 @@ class Arrays:
     def __contains__(self, letter: str) -> bool:
         return letter in self.reading.layouts
 
-    def load(self, letter: str, dtype: type = np.complex128) -> np.ndarray:
-        """The array in its documented order, with shared values repeated for each frame."""
+    def load(self, letter: str, dtype: DTypeLike | None = np.complex128) -> np.ndarray:
+        """The array in its documented order, with shared values repeated for each frame.
+
+        A `dtype` of None stands for complex numbers in the file's own precision.
+        """
         layout, variable = self.reading.layouts[letter], self.variables[letter]
         values = layout.arrange(self.file.load(variable))
         if layout.role.frames:
@@ -67,7 +71,7 @@ class Arrays:
             check_size(f"{variable.name} in {self.file.path}, once for each frame,", shape)
             values = np.broadcast_to(values, shape)
         with np.errstate(invalid="ignore", over="ignore"):
-            return np.array(values, dtype, order="C")
+            return np.array(values, dtype or complex_type(values), order="C")
 
     def describe(self, *notes: str, **sizes: int) -> str:
         """The reading as text, with the caller's `notes` and further `sizes`."""
@@ -97,8 +101,7 @@ def read_axes(
         if not array.optional:
             file.check(array.variable)
         order = given.get(role.letter)
-        layouts = layouts_of(role, shape, order, frame_axis, array.accepts)
-        choices[role.letter] = [] if 0 in shape else layouts
+        choices[role.letter] = layouts_of(role, shape, order, frame_axis, array.accepts)
 
     readings = list(filter(possible, _combine(stored, choices, Reading({}, {}))))
     # Any matrix could be a stack of vectors. That is believed only if nothing else fits.
@@ -107,7 +110,7 @@ def read_axes(
         raise InputError(_misfit(file, stored, axes))
     best = _nearest(readings, stored)
     if len(best) > 1:
-        raise AmbiguousAxesError(_ambiguity(file, stored, best, given))
+        raise AmbiguousAxesError(_ambiguity(file, stored, best, given, frame_axis))
 
     lines = [_describe(array, best[0], choices[array.role.letter], option) for array in stored]
     return Arrays(file, {array.role.letter: array.variable for array in stored}, best[0], lines)
@@ -176,12 +179,16 @@ def _invents_frames(reading: Reading, stored: Sequence[Stored]) -> bool:
 def _nearest(readings: list[Reading], stored: Sequence[Stored]) -> list[Reading]:
     """The readings that no other beats for one array without losing for another."""
 
-    def distance(reading: Reading) -> tuple[int, ...]:
-        layouts = [reading.layouts.get(array.role.letter) for array in stored]
-        ends = {layout.frame_axis for layout in layouts if layout and FRAMES in layout.long_axes}
-        return len(ends) > 1, *(layout.fit if layout else Fit.UNUSED for layout in layouts)
+    def distance(reading: Reading) -> tuple[float, ...]:
+        framed = [layout for layout in reading.layouts.values() if FRAMES in layout.long_axes]
+        fits = {letter: int(layout.fit) for letter, layout in reading.layouts.items()}
+        for layout in framed:
+            # Frames at the other end than in the main array are as unusual as a permutation.
+            if layout.frame_axis != framed[0].frame_axis:
+                fits[layout.role.letter] += Fit.PERMUTED
+        return tuple(fits.get(array.role.letter, np.inf) for array in stored)
 
-    unbeaten: list[tuple[int, ...]] = []
+    unbeaten: list[tuple[float, ...]] = []
     for candidate in sorted(set(map(distance, readings))):  # a winner sorts before its losers
         if not any(all(np.less_equal(winner, candidate)) for winner in unbeaten):
             unbeaten.append(candidate)
@@ -221,7 +228,11 @@ def _misfit(file: ArrayFile, stored: Sequence[Stored], axes: str | None) -> str:
 
 
 def _ambiguity(
-    file: ArrayFile, stored: Sequence[Stored], readings: list[Reading], given: Mapping[str, Order]
+    file: ArrayFile,
+    stored: Sequence[Stored],
+    readings: list[Reading],
+    given: Mapping[str, Order],
+    frame_axis: FrameAxis | None,
 ) -> str:
     disputed = [
         array
@@ -236,7 +247,7 @@ def _ambiguity(
             if array.role.letter in reading.layouts
         }
         orders = {**given, **{layout.role.letter: layout.order for layout in layouts.values()}}
-        option = "+".join("".join(order) for order in orders.values())
+        option = "+".join(filter(None, [frame_axis, *map("".join, orders.values())]))
         meaning = ", ".join(f"{variable} as {layout}" for variable, layout in layouts.items())
         lines.append(f"{file.prefix}axes={option} reads {meaning}, so {_sizes(reading.sizes)}")
     return "\n  ".join(lines)

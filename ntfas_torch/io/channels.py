@@ -71,7 +71,7 @@ def read_covariance(path: Path | str, *, name: str = "R") -> np.ndarray:
     return np.ascontiguousarray(covariance / 2 + covariance.conj().T / 2)
 
 
-def _refuse(is_bad: np.ndarray, complaint: str) -> None:
+def _refuse(is_bad: np.ndarray | np.bool_, complaint: str) -> None:
     indices = np.flatnonzero(is_bad)
     if indices.size:
         listed = ", ".join(map(str, indices[:_MOST_LISTED]))

@@ -1,11 +1,12 @@
 """Tell a file's format by its first bytes, since suffixes lie."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io import mat5, npz
+from ntfas_torch.io import mat5, mat73, npz
 from ntfas_torch.io.variable import Variable
 
 _RESAVE = "Save it again with save('-v7', 'file.mat')."
@@ -22,7 +23,9 @@ _UNSUPPORTED = {
 }
 
 
-def list_variables(stream: BinaryIO, path: Path) -> tuple[str, Iterator[Variable]]:
+def list_variables(
+    stream: BinaryIO, path: Path, cleanup: ExitStack
+) -> tuple[str, Iterator[Variable]]:
     """The name of the file's format, and its variables, none of them loaded."""
     header = stream.read(mat5.HEADER_BYTES)
     if header.startswith(b"PK"):
@@ -34,10 +37,9 @@ def list_variables(stream: BinaryIO, path: Path) -> tuple[str, Iterator[Variable
     if version in (b"\0\1IM", b"\1\0MI"):
         return "MAT v5 to v7", mat5.list_variables(stream)
     if version in (b"\0\2IM", b"\2\0MI"):
-        from ntfas_torch.io import mat73  # h5py is slow to import
-
-        return "MAT v7.3", mat73.list_variables(stream)
+        return "MAT v7.3", mat73.list_variables(path, cleanup)
+    what = "neither a NumPy archive nor a MAT file of v5 to v7.3" if header else "empty"
     raise InputError(
-        f"{path} is {'neither a NumPy archive nor a MAT file of v5 to v7.3' if header else 'empty'}"
-        ". Save the arrays with numpy.savez, or with save('-v7', 'file.mat') in MATLAB or Octave."
+        f"{path} is {what}. Save the arrays with numpy.savez, or with save('-v7', 'file.mat') in "
+        "MATLAB or Octave."
     )

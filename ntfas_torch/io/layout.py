@@ -29,7 +29,6 @@ class Fit(IntEnum):
     DOCUMENTED = 0
     SQUEEZED = 1  # the documented order, with axes of length one dropped or added
     PERMUTED = 2
-    UNUSED = 3  # an optional array is taken for an unrelated variable
 
 
 @dataclass(frozen=True)
@@ -102,12 +101,14 @@ def layouts_of(
 
     `given` and `frame_axis` are what the user said of the order. `accepts` judges by the content.
     """
+    if min(shape, default=1) < 1:
+        return []
     documented = [given] if given else [parse_order(order) for order in role.orders]
     layouts = []
     for axes in dict.fromkeys([*documented, *([] if given else permutations(role.axes))]):
         for order in _with_frames(axes, frame_axis) if role.frames else [axes]:
             for lengths in _spread(shape, len(order)):
-                as_stored = _trimmed(lengths) == _trimmed(shape)
+                as_stored = _trimmed(lengths) == _trimmed(shape) and len(lengths) >= len(shape)
                 fit = Fit.DOCUMENTED if as_stored else Fit.SQUEEZED
                 layouts.append(
                     Layout(role, order, lengths, fit if axes in documented else Fit.PERMUTED)

@@ -1,67 +1,77 @@
-"""The variables of a MAT v7.3 file: HDF5, with the axes reversed and complex numbers as records."""
+"""The variables of a MAT v7.3 file: HDF5, with the axes reversed and complex numbers as records.
 
+On some damaged files the HDF5 library crashes, or takes memory without end. It therefore runs in
+a child process, `hdf5_worker.py`, whose death is an ordinary error here.
+"""
+
+import json
+import math
+import os
+import subprocess
+import sys
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import partial
-from typing import BinaryIO
+from pathlib import Path
+from typing import IO, Any
 
-import h5py
 import numpy as np
 
-from ntfas_torch.io.variable import MAX_STRUCT_DEPTH, Variable, densify, join_parts
-
-_NUMERIC_CLASSES = {"double", "single", "logical"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
-_OTHER_CLASSES = {"char": "text", "cell": "cell array", "function_handle": "function handle"}
+from ntfas_torch.io.variable import MAX_STRUCT_DEPTH, MAX_VARIABLES, Variable, densify, join_parts
 
 
-def list_variables(stream: BinaryIO) -> Iterator[Variable]:
-    """Read only the shape and class of each variable, and of each field of a struct."""
-    return _list_group(h5py.File(stream, "r"), prefix="")
-
-
-def _list_group(group: h5py.Group, prefix: str) -> Iterator[Variable]:
-    for key in group:
-        # "#refs#" holds the contents of cells. Other links than hard ones may leave the file.
-        if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
-            continue
-        name, node = prefix + key, group[key]
-        matlab_class = _class_of(node)
-        is_group = isinstance(node, h5py.Group)
-        if is_group and matlab_class == "struct" and name.count(".") < MAX_STRUCT_DEPTH:
-            yield Variable(name, "struct")
-            yield from _list_group(node, f"{name}.")
-        elif matlab_class not in _NUMERIC_CLASSES:
-            yield Variable(name, _OTHER_CLASSES.get(matlab_class, "object"))
-        elif "MATLAB_empty" in node.attrs:  # its data are its shape
-            yield Variable(name, "empty")
-        elif is_group:
-            shape = (int(node.attrs["MATLAB_sparse"]), node["jc"].size - 1)
-            yield Variable(name, shape=shape, load=partial(_load_sparse, node, shape))
+def list_variables(path: Path, cleanup: ExitStack) -> Iterator[Variable]:
+    """Read only the shape and class of each variable. They can be loaded until `cleanup` ends."""
+    worker = _Worker(path, cleanup)
+    loaders = {"array": worker.load, "sparse": worker.load_sparse}
+    for name, kind, lengths in worker.receive()["variables"]:
+        shape = tuple(lengths)
+        if kind in loaders:
+            load = partial(loaders[kind], name.replace(".", "/"), shape)
+            yield Variable(name, shape=shape, load=load)
+        elif kind == "zeros":
+            yield Variable(name, shape=shape, load=partial(np.zeros, shape))
         else:
-            yield Variable(name, shape=node.shape[::-1], load=partial(_load, node))
+            yield Variable(name, kind)
 
 
-def _class_of(node: h5py.HLObject) -> str:
-    matlab_class = node.attrs.get("MATLAB_class", "")
-    return matlab_class.decode("latin-1") if isinstance(matlab_class, bytes) else str(matlab_class)
+class _Worker:
+    def __init__(self, path: Path, cleanup: ExitStack) -> None:
+        script = Path(__file__).with_name("hdf5_worker.py")
+        limits = [str(MAX_VARIABLES + 1), str(MAX_STRUCT_DEPTH)]
+        process = subprocess.Popen(
+            [sys.executable, "-P", script, path, *limits],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            # The buffers of one BLAS thread per core would use up the worker's memory limit.
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+        )
+        cleanup.enter_context(process)
+        cleanup.callback(process.kill)
+        assert process.stdin
+        assert process.stdout
+        self._requests: IO[bytes] = process.stdin
+        self._replies: IO[bytes] = process.stdout
 
+    def receive(self) -> dict[str, Any]:
+        line = self._replies.readline()
+        reply = json.loads(line) if line else {"error": "the HDF5 library stopped on it"}
+        if "error" in reply:
+            raise ValueError(reply["error"])
+        return reply
 
-def _load(dataset: h5py.Dataset) -> np.ndarray:
-    # HDF5 would read zeros for data that were never written, and follow pointers to other files.
-    if dataset.external or dataset.is_virtual or not dataset.id.get_storage_size():
-        raise ValueError(f"the data of {dataset.name} are not in the file")
-    is_complex = dataset.dtype.names == ("real", "imag")
-    parts = [dataset.dtype["real"], dataset.dtype["imag"]] if is_complex else [dataset.dtype]
-    if any(part.kind not in "biufc" for part in parts):
-        raise ValueError(f"{dataset.name} does not hold the numbers that it declares")
-    values = np.asarray(dataset[()]).T
-    return join_parts(values["real"], values["imag"]) if is_complex else values
+    def load(self, dataset: str, room: tuple[int, ...]) -> np.ndarray:
+        """A dataset of at most as many elements as the shape `room` has."""
+        self._requests.write(json.dumps([dataset, math.prod(room)]).encode() + b"\n")
+        self._requests.flush()
+        parts = []
+        for dtype, shape in self.receive()["parts"]:
+            content = self._replies.read(math.prod(shape) * np.dtype(dtype).itemsize)
+            parts.append(np.frombuffer(content, dtype).reshape(shape).T)
+        return join_parts(*parts) if len(parts) == 2 else parts[0]
 
-
-def _load_sparse(group: h5py.Group, shape: tuple[int, int]) -> np.ndarray:
-    if "data" not in group:
-        return np.zeros(shape)
-    if max(group["data"].size, group["ir"].size) > shape[0] * shape[1]:
-        raise ValueError(f"{group.name} declares more entries than it has room for")
-    return densify(shape, *(_load(group[part]).ravel() for part in ("data", "ir", "jc")))
+    def load_sparse(self, group: str, shape: tuple[int, ...]) -> np.ndarray:
+        room = (shape[0], shape[1] + 1)
+        parts = (self.load(f"{group}/{part}", room).ravel() for part in ("data", "ir", "jc"))
+        return densify(shape, *parts)

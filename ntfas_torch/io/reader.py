@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
@@ -45,9 +45,9 @@ def open_arrays(
         raise InputError(
             f"Cannot read {path.absolute()}: {error.strerror}. Check the path."
         ) from error
-    with stream:
+    with stream, ExitStack() as cleanup:
         try:
-            yield ArrayFile(path, stream, mapped, prefix)
+            yield ArrayFile(path, stream, cleanup, mapped, prefix)
         except MemoryError as error:
             raise InputError(
                 f"{path} does not fit in memory. Split the data into several files."
@@ -57,13 +57,15 @@ def open_arrays(
 class ArrayFile:
     """The variables of an open file, looked up by the paper's letters."""
 
-    def __init__(self, path: Path, stream: BinaryIO, mapped: dict[str, str], prefix: str) -> None:
+    def __init__(
+        self, path: Path, stream: BinaryIO, cleanup: ExitStack, mapped: dict[str, str], prefix: str
+    ) -> None:
         self.path = path
         self.prefix = prefix
         self.mapped = mapped
         self._home = ""  # the struct in which the main array was found
         with self._parsing():
-            self.format, listing = list_variables(stream, path)
+            self.format, listing = list_variables(stream, path, cleanup)
             self._variables = list(islice(listing, MAX_VARIABLES + 1))
         if len(self._variables) > MAX_VARIABLES:
             raise InputError(

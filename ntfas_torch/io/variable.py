@@ -48,11 +48,15 @@ def check_size(what: str, shape: tuple[int, ...]) -> None:
         )
 
 
+def complex_type(values: np.ndarray) -> type[np.complexfloating]:
+    """complex64 for single precision in either byte order, else complex128."""
+    return np.complex64 if values.dtype.char in "fF" else np.complex128
+
+
 def join_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     """Make one complex array, in single precision only if the parts are."""
-    single = real.dtype.kind == "f" and real.dtype.itemsize == 4
     # Not real + 1j * imaginary, which turns an infinite part into NaN.
-    joined = real.astype(np.complex64 if single else np.complex128)
+    joined = real.astype(complex_type(real))
     joined.imag = imaginary
     return joined
 
@@ -62,7 +66,7 @@ def densify(
 ) -> np.ndarray:
     """Expand one of MATLAB's compressed sparse column matrices."""
     # Not scipy.sparse, whose compiled code trusts the indices of a damaged file.
-    counts = np.diff(column_starts.astype(np.int64))
+    counts: np.ndarray = np.diff(column_starts.astype(np.int64))
     if counts.size != shape[1] or (counts < 0).any() or counts.sum() > values.size:
         raise ValueError("a sparse matrix has inconsistent indices")
     columns = np.repeat(np.arange(shape[1]), counts)

@@ -1,4 +1,4 @@
-"""Arrays out, as `.npz` or `.mat`."""
+"""Arrays, frames and estimates out, as `.npz` or `.mat`."""
 
 import re
 import zipfile
@@ -10,6 +10,7 @@ import numpy as np
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import atomic_write, expand_home, make_folder
+from ntfas_torch.io.frames import FRAMES_LAST_VARIABLE, Recording
 from ntfas_torch.io.variable import FORMAT_VERSION, VERSION_VARIABLE
 
 _MAX_MAT_VARIABLE_BYTES = 2**31 - 2**10  # MATLAB's limit below v7.3, less room for the header
@@ -42,6 +43,70 @@ def write_arrays(path: Path | str, arrays: Mapping[str, np.ndarray | str | float
     save = _save_mat if path.suffix.lower() == ".mat" else _save_npz
     with atomic_write(path) as stream:
         save(stream, contents)
+
+
+def write_frames(path: Path | str, recording: Recording) -> None:
+    """Export frames so that `read_frames` reads them back with no option.
+
+    The ports are written as selection matrices S (M, N, I), which count from neither 0 nor 1:
+    `S(:, :, i) * H` is the paper's product.
+    """
+    per_frame = {
+        "Y": recording.received,
+        "x1": recording.reference,
+        "H": recording.ris_to_bs,
+        "G": recording.user_to_ris,
+        "X": recording.symbols,
+    }
+    is_selected = recording.selection[:, :, None] == np.arange(recording.num_ports)  # (I, M, N)
+    schedule = {
+        "Theta": recording.phases,
+        "C": recording.codes,
+        "S": is_selected.transpose(1, 2, 0).astype(np.float64),
+        FRAMES_LAST_VARIABLE: np.asarray(int(recording.frame_axis == "last")),
+    }
+    write_arrays(path, _place_frame_axis(recording, per_frame) | schedule)
+
+
+def write_estimates(
+    path: Path | str,
+    recording: Recording,
+    symbols: np.ndarray,
+    ris_to_bs: np.ndarray,
+    user_to_ris: np.ndarray,
+    cascade: np.ndarray,
+    bits: np.ndarray | None = None,
+    **per_frame: np.ndarray | None,
+) -> None:
+    """Write X_hat (K, T), H_hat (N, Nr), G_hat (Nr, K), cascade_hat (K*N, Nr), bits and extras.
+
+    Every argument has a leading frame axis. In the file it stands where the recording's did.
+    """
+    estimates = {
+        "X_hat": symbols,
+        "H_hat": ris_to_bs,
+        "G_hat": user_to_ris,
+        "cascade_hat": cascade,
+        "bits": bits,
+    }
+    write_arrays(path, _place_frame_axis(recording, estimates | per_frame))
+
+
+def _place_frame_axis(
+    recording: Recording, arrays: Mapping[str, np.ndarray | None]
+) -> dict[str, np.ndarray]:
+    frames = len(recording.received)
+    placed = {name: np.asarray(value) for name, value in arrays.items() if value is not None}
+    for name, value in placed.items():
+        if value.shape[:1] != (frames,):
+            raise InputError(
+                f"{name} has the shape {value.shape}. Give it a leading axis of {frames} frames."
+            )
+        if recording.frame_axis == "last":
+            placed[name] = np.moveaxis(value, 0, -1)
+        elif recording.frame_axis is None and frames == 1:
+            placed[name] = value[0]
+    return placed
 
 
 def _prepared(path: Path | str) -> Path:
