@@ -1,0 +1,101 @@
+"""Batched linear algebra that never raises, never waits for the device, and has finite gradients.
+
+`torch.linalg.svd`, `eigh` and `pinv` raise for a whole batch on one NaN and have NaN gradients at
+rank one, so nothing that handles frames calls them. Here a bad matrix spoils only its own result.
+"""
+
+import torch
+from torch import Tensor
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python can branch on the values without stalling an accelerator."""
+    return tensor.device.type == "cpu"
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    """|z|², without the square root of `abs`, which is slow and not smooth at 0."""
+    return (values * values.conj()).real
+
+
+def inner(left: Tensor, right: Tensor, dims: int = 2) -> Tensor:
+    """Re sum(conj(left) * right) over the last `dims` axes."""
+    pairs = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
+    return pairs.flatten(-dims - 1).sum(-1)
+
+
+def energy(values: Tensor, dims: int = 2) -> Tensor:
+    """sum(|values|²) over the last `dims` axes."""
+    return inner(values, values, dims)
+
+
+def real_diagonal(matrix: Tensor) -> Tensor:
+    """The diagonal (..., n) of Hermitian matrices (..., n, n)."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def positive(values: Tensor) -> Tensor:
+    """Real values, kept far enough from 0 to divide by them and to differentiate that."""
+    return values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
+
+
+def unit_phase(values: Tensor) -> Tensor:
+    """z / |z|, and 1 at z = 0."""
+    power = squared_magnitude(values)
+    floored = positive(power)
+    return torch.where(power < floored, 1, values * floored.rsqrt())
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    """One identity of the size, precision and device of the square matrices (..., n, n)."""
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def inverse(gram: Tensor, ridge: Tensor | None = None) -> Tensor:
+    """(gram + diag(ridge))^-1 for Hermitian (..., n, n) and real (..., n).
+
+    Each diagonal entry is raised by one rounding error, which keeps a rank-deficient matrix
+    invertible whatever the scale of its rows. What is singular even so comes back non-finite.
+    """
+    loaded = gram * (1 + torch.finfo(gram.dtype).eps * identity_like(gram))
+    if ridge is not None:
+        loaded = loaded + torch.diag_embed(ridge)
+    return torch.linalg.inv_ex(loaded).inverse
+
+
+def whitener(gram: Tensor) -> Tensor:
+    """L^-1 with L L^H = gram (..., n, n): it makes the rows V of gram = V V^H orthonormal.
+
+    The loading outweighs the rounding in `gram`, so that dependent rows come out short instead of
+    failing. A failure all the same comes back as NaN.
+    """
+    eye = identity_like(gram)
+    loading = 4 * gram.shape[-1] * torch.finfo(gram.dtype).eps
+    factor, info = torch.linalg.cholesky_ex(gram * (1 + loading * eye))
+    factor = torch.where(info[..., None, None] == 0, factor, torch.nan)
+    return torch.linalg.solve_triangular(factor, eye, upper=False)
+
+
+def top_eigenvector(gram: Tensor, squarings: int | None = None) -> Tensor:
+    """The unit eigenvector (..., n) of the largest eigenvalue of positive semidefinite (..., n, n).
+
+    Repeated squaring leaves an error of (lambda_2 / lambda_1)^(2^squarings). The default is 6
+    squarings in single precision and 12 in double. A zero matrix gives a zero vector.
+    """
+    if squarings is None:
+        squarings = 12 if gram.dtype == torch.complex128 else 6
+    size = gram.shape[-1]
+    power = gram.reshape(-1, size, size)
+    for done in range(squarings):
+        if done % 3 == 0:  # from unit trace, three squarings cannot underflow
+            power = power * positive(real_diagonal(power).sum(-1)).reciprocal()[:, None, None]
+        power = torch.bmm(power, power)
+    strongest = real_diagonal(power).argmax(-1)
+    column = power.gather(-1, strongest[:, None, None].expand(-1, size, 1)).squeeze(-1)
+    column = column * positive(real_diagonal(power).sum(-1, keepdim=True)).reciprocal()
+    return (column * positive(energy(column, 1)).rsqrt()[:, None]).reshape(gram.shape[:-1])
+
+
+def khatri_rao(left: Tensor, right: Tensor) -> Tensor:
+    """The column-wise Kronecker product (..., a*b, r) of (..., a, r) and (..., b, r)."""
+    return (left.unsqueeze(-2) * right.unsqueeze(-3)).flatten(-3, -2)

@@ -1,0 +1,1 @@
+"""The signal model: sizes, schedules, constellations, channels and simulated frames."""

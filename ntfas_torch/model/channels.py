@@ -1,0 +1,131 @@
+"""Channel models. H has entries of unit power and G of power 1/Nr, so that E|Phi|² = 1."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import one_of, real_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.covariance import jakes_covariance, square_root
+from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.system import System
+
+
+class Channel:
+    """A channel model. Subclasses give `draw`, and take all their randomness from `draws`."""
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        """H (frames, N, Nr) and G (frames, Nr, K), with the device and dtype of `draws`."""
+        raise NotImplementedError
+
+    def sizes(self) -> dict[str, int]:
+        """The fields of `System` that this model fixes."""
+        return {}
+
+    def port_covariance(self, system: System) -> np.ndarray | None:
+        """The covariance (N, N) of a column of H, if a receiver could know it beforehand."""
+        return None
+
+
+class Rayleigh(Channel):
+    """Independent complex Gaussian entries."""
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        ris_to_bs = draws.normal("H", system.ports, system.ris_elements)
+        user_to_ris = draws.normal("G", system.ris_elements, system.users)
+        return ris_to_bs, user_to_ris / math.sqrt(system.ris_elements)
+
+
+class Rician(Rayleigh):
+    """Rayleigh scattering plus one line-of-sight path per link, `k_factor_db` stronger.
+
+    Ports and elements lie on lines at half a wavelength's spacing. Every path has a uniform phase
+    and angles uniform in (-90°, 90°), drawn anew in each frame.
+    """
+
+    def __init__(self, k_factor_db: float = 5.0) -> None:
+        self.k_factor_db = real_number("channel.k_factor_db", k_factor_db, -100, 100)
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        def paths(stream: str, antennas: int, count: int) -> Tensor:
+            angle, offset = draws.uniform(stream, 2, 1, count).unbind(1)
+            place = torch.arange(antennas, device=draws.device)[:, None]
+            return torch.exp(1j * math.pi * (place * torch.cos(math.pi * angle) + 2 * offset))
+
+        elements = system.ris_elements
+        direct_h = paths("arrival", system.ports, 1) * paths("departure", elements, 1).mT
+        direct_g = paths("users", elements, system.users) / math.sqrt(elements)
+        scattered_h, scattered_g = super().draw(draws, system)
+        share = 1 / (1 + 10 ** (self.k_factor_db / 10))
+        direct, scattered = math.sqrt(1 - share), math.sqrt(share)
+        return (
+            direct * direct_h + scattered * scattered_h,
+            direct * direct_g + scattered * scattered_g,
+        )
+
+
+class Jakes(Rayleigh):
+    """Rayleigh fading with correlated ports. The arguments are those of `jakes_covariance`."""
+
+    def __init__(
+        self, aperture: float | Sequence[float] = 2.0, grid: Sequence[int] | None = None
+    ) -> None:
+        self.aperture, self.grid = aperture, grid
+        self._roots: dict[int, np.ndarray] = {}
+
+    def port_covariance(self, system: System) -> np.ndarray:
+        return jakes_covariance(system.ports, self.aperture, self.grid)
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        if system.ports not in self._roots:
+            self._roots[system.ports] = square_root(self.port_covariance(system))
+        root = torch.as_tensor(self._roots[system.ports], dtype=draws.dtype, device=draws.device)
+        independent, user_to_ris = super().draw(draws, system)
+        return root @ independent, user_to_ris
+
+
+class RecordedChannel(Channel):
+    """Given realisations, in any units. Frame f uses realisation f mod L.
+
+    Args:
+        ris_to_bs: H (L, N, Nr).
+        user_to_ris: G (L, Nr, K).
+        normalise: "each" scales every realisation to mean |H|² = 1 and mean |G|² = 1/Nr, which
+            keeps the users' relative powers. "set" uses one factor for all H and one for all G,
+            which also keeps the realisations' relative powers.
+    """
+
+    def __init__(self, ris_to_bs: Any, user_to_ris: Any, normalise: str = "each") -> None:
+        h, g = np.asarray(ris_to_bs, complex), np.asarray(user_to_ris, complex)
+        if h.ndim != 3 or g.ndim != 3 or (len(h), h.shape[2]) != g.shape[:2] or not len(h):
+            raise InputError(f"H {h.shape} and G {g.shape} must be (L, N, Nr) and (L, Nr, K).")
+        self.normalise = one_of("channel.normalise", normalise, ("each", "set"))
+        axes = (1, 2) if normalise == "each" else None
+        powers = [np.mean(np.abs(link) ** 2, axis=axes, keepdims=True) for link in (h, g)]
+        if not all(np.isfinite(power).all() and power.all() for power in powers):
+            raise InputError("A channel realisation is all zero or not finite. Leave it out.")
+        self.ris_to_bs = h / np.sqrt(powers[0])
+        self.user_to_ris = g / np.sqrt(powers[1] * g.shape[1])
+
+    def __len__(self) -> int:
+        return len(self.ris_to_bs)
+
+    def part(self, start: int, stop: int) -> "RecordedChannel":
+        """Realisations `start` to `stop - 1`."""
+        links = self.ris_to_bs[start:stop], self.user_to_ris[start:stop]
+        return RecordedChannel(*links, self.normalise)
+
+    def sizes(self) -> dict[str, int]:
+        _, ports, elements = self.ris_to_bs.shape
+        return {"users": self.user_to_ris.shape[2], "ports": ports, "ris_elements": elements}
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        chosen = np.arange(draws.start, draws.start + draws.count) % len(self)
+        return (
+            torch.as_tensor(self.ris_to_bs[chosen], dtype=draws.dtype, device=draws.device),
+            torch.as_tensor(self.user_to_ris[chosen], dtype=draws.dtype, device=draws.device),
+        )

@@ -1,0 +1,114 @@
+"""Port covariances, and what they say of ports that are not sounded."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ntfas_torch.checks import real_number, whole_number
+from ntfas_torch.errors import InputError
+
+_PLANNING_ERROR = 1e-4
+"""The error variance of a sounded port for which ports are chosen: about that at 20 dB."""
+
+
+def jakes_covariance(
+    ports: int, aperture: float | Sequence[float], grid: Sequence[int] | None = None
+) -> np.ndarray:
+    """R[n,n'] = J0(2 pi d), as (N, N), with d the distance between two ports in wavelengths.
+
+    Args:
+        ports: N ports, evenly spaced.
+        aperture: the length of a line, or (height, width) of a plane, in wavelengths.
+        grid: (rows, columns) of a plane, numbered row by row. By default it is square.
+    """
+    # torch.special.bessel_j0 is off by 4e-7, enough to make R indefinite.
+    from scipy.special import j0
+
+    sides = list(aperture) if isinstance(aperture, (Sequence, np.ndarray)) else [aperture]
+    if isinstance(aperture, str) or len(sides) not in (1, 2):
+        raise InputError(f"aperture must be a length or [height,width], not {aperture!r}.")
+    lengths = [real_number("aperture", side, least=0) for side in sides]
+    if grid is None:
+        grid = [round(ports ** (1 / len(sides)))] * len(sides)
+    counts = [whole_number("grid", count) for count in np.ravel(grid).tolist()]
+    if len(counts) != len(sides) or np.prod(counts) != ports:
+        raise InputError(
+            f"{ports} ports do not fill a grid of {counts} over an aperture of {lengths}. For a "
+            f"plane, give aperture=[height,width] and grid=[rows,columns] with {ports} ports."
+        )
+    axes = [np.linspace(0, length, count) for length, count in zip(lengths, counts, strict=True)]
+    places = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
+    return j0(2 * np.pi * np.sqrt(sum((place[:, None] - place) ** 2 for place in places)))
+
+
+def sample_covariance(ris_to_bs: np.ndarray) -> np.ndarray:
+    """The covariance (N, N) of the columns of H (L, N, Nr), each realisation at unit power."""
+    scaled = ris_to_bs / np.linalg.norm(ris_to_bs, axis=(1, 2), keepdims=True)
+    columns = scaled.transpose(1, 0, 2).reshape(scaled.shape[1], -1)
+    return checked_covariance(columns @ columns.conj().T, len(columns))
+
+
+def checked_covariance(values: Any, ports: int) -> np.ndarray:
+    """A user's covariance as a Hermitian (N, N) array with a mean diagonal of 1."""
+    matrix = np.array(values.numpy(force=True) if isinstance(values, Tensor) else values, complex)
+    if matrix.shape != (ports, ports):
+        raise InputError(
+            f"The port covariance has shape {matrix.shape}, but {ports} ports need "
+            f"({ports}, {ports}). Give the covariance of this antenna, or change system.ports."
+        )
+    power = matrix.diagonal().real.mean()
+    if np.isfinite(matrix).all() and power > 0:
+        matrix = matrix / power
+        hermitian = (matrix + matrix.conj().T) / 2
+        # The margin admits a matrix that was saved with four decimals.
+        margin = 2e-4 * np.sqrt(ports)
+        if np.abs(matrix - hermitian).max() < margin and np.linalg.eigvalsh(hermitian)[0] > -margin:
+            return hermitian
+    raise InputError(
+        "The port covariance must be finite, Hermitian and positive semidefinite, and this one "
+        "is not. Give R = E[h h^H] for a column h of H."
+    )
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """The Hermitian root, which unlike other factors does not depend on the eigensolver."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
+
+
+def extension_floor(covariance: np.ndarray, sounded: Sequence[int] | np.ndarray) -> float:
+    """The share of the channel's power that noise-free sounded ports leave unexplained."""
+    left = _unexplained(covariance, sounded, 1e-9).diagonal().real
+    return float(max(left.sum() / covariance.trace().real, 1e-12))
+
+
+def spread_ports(covariance: np.ndarray, count: int) -> np.ndarray:
+    """The `count` ports that explain most of the others: a greedy choice, then swaps."""
+
+    def best_addition(chosen: list[int]) -> int:
+        left = _unexplained(covariance, chosen, _PLANNING_ERROR)
+        gain = (np.abs(left) ** 2).sum(0) / (left.diagonal().real.clip(0) + _PLANNING_ERROR)
+        gain[chosen] = -1
+        # Mirror-image ports tie. Rounding makes every machine take the first.
+        return int(np.round(gain / max(gain.max(), 1e-300), 6).argmax())
+
+    chosen: list[int] = []
+    while len(chosen) < count:
+        chosen.append(best_addition(chosen))
+    swap_rounds = min(10, 2**28 // (count * covariance.size))  # bounds the time on huge antennas
+    for _ in range(swap_rounds * count):
+        chosen = [*chosen[1:], best_addition(chosen[1:])]
+    return np.sort(chosen)
+
+
+def _unexplained(
+    covariance: np.ndarray, sounded: Sequence[int] | np.ndarray, error: float
+) -> np.ndarray:
+    """R - R[:,s] (R[s,s] + error I)^-1 R[s,:]."""
+    rows = covariance[np.asarray(sounded, dtype=int)]
+    values, vectors = np.linalg.eigh(rows[:, np.asarray(sounded, dtype=int)])
+    # Negative eigenvalues are rounding, and show how far the small positive ones can be trusted.
+    whitened = (vectors / np.sqrt(values + error - 2 * values.min(initial=0))).conj().T @ rows
+    return covariance - whitened.conj().T @ whitened

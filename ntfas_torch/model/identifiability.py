@@ -1,0 +1,218 @@
+"""Whether a schedule determines the symbols and the cascade, and if not, why.
+
+The paper's four inequalities are necessary but not sufficient: where they alone hold, Algorithm 1
+can converge to garbage with a perfect fit.
+"""
+
+import warnings
+
+import numpy as np
+
+from ntfas_torch.errors import AccuracyWarning, InputError
+from ntfas_torch.model.covariance import extension_floor
+from ntfas_torch.model.schedule import Schedule
+
+TOLERABLE_FLOOR = 10 ** (-30 / 10)
+"""An NMSE floor from unsounded ports above this is worth a warning."""
+LARGEST_JACOBIAN = 4096
+_RANK_TOLERANCE = 1e-11
+
+
+def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
+    """Raise `InputError` unless frames of T = `symbols` determine X and the cascade.
+
+    With `known_symbols`, only the cascade has to be determined.
+    """
+    # Symbols beyond the K-th add precision, but no rank.
+    rank_symbols = min(symbols, schedule.users)
+    _check_sounding(schedule)
+    _check_paper_inequalities(schedule, symbols)
+    _check_ports(schedule, rank_symbols)
+    if not known_symbols:
+        _check_code_pairs(schedule)
+        # Else each port's Phi has rank K, and then distinct codes are sufficient.
+        if min(rank_symbols, schedule.phase_rank) < schedule.users:
+            _check_first_stage_rank(schedule, rank_symbols)
+    if schedule.phase_rank < schedule.ris_elements:
+        _check_second_stage(schedule)
+
+
+def warn_of_extension_floor(schedule: Schedule) -> None:
+    """Tell the user if the aperture is too wide for the sounded ports."""
+    if schedule.port_covariance is None:
+        return
+    floor = extension_floor(schedule.port_covariance, schedule.sounded_ports)
+    if floor > TOLERABLE_FLOOR:
+        warnings.warn(
+            f"The aperture is too wide for {len(schedule.sounded_ports)} sounded ports: the NMSE "
+            f"over all {schedule.num_ports} cannot fall below about {10 * np.log10(floor):.0f} dB "
+            "at any SNR. Raise system.blocks or system.rf_chains, or narrow the aperture.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _check_sounding(schedule: Schedule) -> None:
+    ports, sounded = schedule.num_ports, schedule.sounded_ports
+    missing = np.setdiff1d(range(ports), sounded)
+    if len(missing) == 0:
+        return
+    cause = f"{len(missing)} of the {ports} ports are never sounded (the first is {missing[0]})"
+    covariance = schedule.port_covariance
+    if covariance is None:
+        raise InputError(
+            f"{cause}, so their channel is unknown. Raise system.blocks or system.rf_chains, "
+            "lower system.ports, or give a port covariance (channel=jakes has one)."
+        )
+    missing_share = covariance.diagonal().real[missing].sum() / ports
+    if extension_floor(covariance, sounded) > max(0.99 * missing_share, TOLERABLE_FLOOR):
+        raise InputError(
+            f"{cause}, and the port covariance shows no correlation to infer them from. Raise "
+            "system.blocks or system.rf_chains, or lower system.ports."
+        )
+
+
+def _check_paper_inequalities(schedule: Schedule, symbols: int) -> None:
+    blocks, slots, chains = schedule.frame_shape
+    users, ports, elements = schedule.users, len(schedule.sounded_ports), schedule.ris_elements
+    for rule, left, right, mend in (
+        ("IMT >= KN", blocks * chains * symbols, users * ports, "symbols"),
+        ("IPM >= K", blocks * slots * chains, users, "blocks"),
+        ("PK >= Nr", slots * users, elements, "slots"),
+        ("PN >= Nr", slots * ports, elements, "slots"),
+    ):
+        if left < right:
+            raise InputError(
+                f"The paper's condition {rule} fails: {left} < {right}, so a least-squares update "
+                f"has too few equations. Raise system.{mend}."
+            )
+
+
+def _check_ports(schedule: Schedule, symbols: int) -> None:
+    visits = schedule.incidence.sum(1)
+    x = _generic(0, schedule.users, symbols)
+    ranks = _rank(_code_grams(schedule) * (x @ x.conj().T))
+    worst = ranks.argmin()
+    if ranks[worst] == schedule.users:
+        return
+    port = schedule.sounded_ports[worst]
+    if visits[worst] * symbols < schedule.users:
+        raise InputError(
+            f"Port {port} is sounded in {visits[worst]} block(s) of {symbols} symbol(s): too few "
+            f"samples for {schedule.users} users. Raise system.symbols or system.blocks."
+        )
+    raise InputError(
+        f"In the blocks that sound port {port}, the codes are zero or too alike to give every "
+        "user's channel. Use nonzero codes that differ, or raise system.symbols."
+    )
+
+
+def _check_code_pairs(schedule: Schedule) -> None:
+    if schedule.users > 1 and schedule.incidence.sum(1).max() == 1:
+        raise InputError(
+            "Each port is sounded only once, so any mixing of the users fits the data equally "
+            "well. Raise system.blocks or system.rf_chains, or lower system.ports, until ports "
+            "are revisited."
+        )
+    grams = _code_grams(schedule)
+    power = np.einsum("nkk->nk", grams).real
+    coherence = (np.abs(grams) ** 2 / (power[:, :, None] * power[:, None])).min(0)
+    alike = np.argwhere(np.triu(coherence > 1 - 1e-6, 1))
+    if len(alike):
+        raise InputError(
+            f"Users {alike[0, 0]} and {alike[0, 1]} (counted from 0) have proportional codes at "
+            "every port, over the blocks that sound it, and cannot be told apart. Change the "
+            "codes, or use the designed schedule."
+        )
+
+
+def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
+    """The Jacobian's Gram matrix in X, with Phi eliminated, may lack only the K scale factors."""
+    users, elements = schedule.users, schedule.ris_elements
+    x, g = _generic(0, users, symbols), _generic(1, elements, users)
+    information = np.zeros((users, symbols, users, symbols), complex)
+    for port, code_gram in enumerate(_code_grams(schedule).conj()):
+        phi = (schedule.phase_values * _generic(2 + port, 1, elements)) @ g
+        cross = (code_gram[:, None] * x.T).reshape(-1, users)
+        absorbed = cross @ np.linalg.solve(code_gram * (x.conj() @ x.T), cross.conj().T)
+        kept = np.kron(code_gram, np.eye(symbols)) - absorbed
+        information += (phi.conj().T @ phi)[:, None, :, None] * kept.reshape(information.shape)
+    size = users * symbols
+    scale = np.abs(schedule.phase_values).max() ** 2 * np.abs(schedule.code_values).max() ** 2
+    values = np.linalg.eigvalsh(information.reshape(size, size))
+    # With T = 1 only rounding is left, so the threshold cannot rest on the matrix alone.
+    rank = np.count_nonzero(values > _RANK_TOLERANCE * max(values[-1], scale))
+    if rank >= size - users and _mixing_rank(schedule, g) == users:
+        return
+    if elements < users:
+        cause, mend = (
+            f"With only {elements} RIS elements, the channel has too low a rank",
+            "ris_elements",
+        )
+    elif schedule.phase_rank < users:
+        cause, mend = (
+            f"With RIS phases of rank {schedule.phase_rank}, the channel has too low a rank",
+            "slots",
+        )
+    else:
+        cause, mend = f"A frame of {symbols} symbols is too short", "symbols"
+    raise InputError(
+        f"{cause} to tell {users} users apart. Raise system.{mend} or system.blocks, or lower "
+        "system.users."
+    )
+
+
+def _mixing_rank(schedule: Schedule, g: np.ndarray) -> int:
+    """The rank of A at a generic H."""
+    h = _generic(2, len(schedule.sounded_ports), schedule.ris_elements)
+    phi = (h[:, None] * schedule.phase_values) @ g
+    return int(_rank((_code_grams(schedule).conj() * (phi.conj().swapaxes(1, 2) @ phi)).sum(0)))
+
+
+def _check_second_stage(schedule: Schedule) -> None:
+    """The Jacobian's Gram matrix in G, with H eliminated, may lack only the Nr shared factors."""
+    users, ports, elements = schedule.users, len(schedule.sounded_ports), schedule.ris_elements
+    equations, unknowns = schedule.phase_rank * ports * users, elements * (ports + users - 1)
+    mend = "Raise system.slots, use RIS phases that differ more, or lower system.ris_elements."
+    # With none to spare, the bilinear equations have several exact solutions.
+    if equations <= unknowns:
+        raise InputError(
+            f"H and G cannot be separated: RIS phases of rank {schedule.phase_rank} give "
+            f"{equations} equations for Nr(N+K-1) = {unknowns} unknowns. {mend}"
+        )
+    if elements * users > LARGEST_JACOBIAN:
+        raise InputError(
+            f"With fewer independent slots than elements, Nr*K may be at most {LARGEST_JACOBIAN}, "
+            f"and is {elements * users}. {mend}"
+        )
+    h, g = _generic(0, ports, elements), _generic(1, elements, users)
+    overlap = schedule.phase_values.conj().T @ schedule.phase_values
+    h_gram, g_gram = h.conj().T @ h, overlap * (g.conj() @ g.T)
+    if _rank(g_gram) == elements:
+        cross = (overlap[:, None] * g.T).reshape(-1, elements)
+        kept = np.kron(overlap, np.eye(users)) - cross @ np.linalg.solve(g_gram, cross.conj().T)
+        values = np.linalg.eigvalsh(np.kron(h_gram, np.ones((users, users))) * kept)
+        if np.count_nonzero(values > _RANK_TOLERANCE * values[-1]) >= elements * (users - 1):
+            return
+    raise InputError(
+        f"H and G cannot be separated: the RIS phases, of rank {schedule.phase_rank}, do not "
+        f"tell all {elements} elements apart. {mend}"
+    )
+
+
+def _code_grams(schedule: Schedule) -> np.ndarray:
+    """W_n[k,l] = sum over the blocks i that sound port n of C[i,k] conj(C[i,l])."""
+    codes = schedule.code_values
+    return np.tensordot(schedule.incidence, codes[:, :, None] * codes[:, None].conj(), 1)
+
+
+def _generic(seed: int, *shape: int) -> np.ndarray:
+    """Gaussian values, at which a rank is the generic one with probability 1."""
+    return np.random.default_rng(seed).standard_normal((*shape, 2)) @ np.array([1, 1j])
+
+
+def _rank(gram: np.ndarray) -> np.ndarray:
+    """The rank of Hermitian matrices (..., n, n), whatever the scale of their rows."""
+    scale = np.sqrt(np.einsum("...kk->...k", gram).real).clip(1e-150)
+    values = np.linalg.eigvalsh(gram / (scale[..., :, None] * scale[..., None, :]))
+    return np.count_nonzero(values > _RANK_TOLERANCE, axis=-1)

@@ -1,0 +1,179 @@
+"""What changes within an NTFAS frame: ports and codes by block, RIS phases by slot."""
+
+import copy
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import whole_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.covariance import checked_covariance
+from ntfas_torch.model.system import LARGEST, System
+
+
+class Transmission(Protocol):
+    """Any protocol that repeats one block of symbols, so that Y = A X + noise."""
+
+    @property
+    def frame_shape(self) -> tuple[int, int, int]:
+        """The axes of one frame before that of the symbols: (I, P, M) for NTFAS."""
+
+    def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
+        """A (..., I*P*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
+
+
+class Schedule:
+    """The NTFAS protocol, Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
+
+    Args:
+        selection: (I, M) ports of each block, counted from 0.
+        phases: Theta (P, Nr), the complex reflection coefficients of each slot.
+        codes: C (I, K), each user's complex code in each block.
+        num_ports: N. By default the highest selected port, plus one.
+        port_covariance: (N, N) covariance of a column of H. With it, ports may go unsounded, and
+            receivers extend their estimate to them.
+
+    Arrays may be NumPy or torch. Gradients reach `phases` and `codes` if they require them.
+    """
+
+    def __init__(
+        self,
+        selection: Any,
+        phases: Any,
+        codes: Any,
+        num_ports: int | None = None,
+        *,
+        port_covariance: Any = None,
+    ) -> None:
+        ports = _port_indices(_matrix("selection", "(I, M)", selection), num_ports)
+        # Checks and index tables use these NumPy copies, and so never touch a device.
+        self.selection_values = ports
+        self.phase_values = _matrix("phases", "(P, Nr)", phases)
+        self.code_values = _matrix("codes", "(I, K)", codes)
+        if len(self.code_values) != len(ports):
+            raise InputError(
+                f"selection has {len(ports)} rows and codes has {len(self.code_values)}. Both "
+                "need one row per block: selection is (I, M) and codes is (I, K)."
+            )
+        self.num_ports = int(ports.max()) + 1 if num_ports is None else int(num_ports)
+        self.system()  # checks the limits
+        self.selection = torch.tensor(ports)
+        self.phases = phases if _is_trained(phases) else torch.tensor(self.phase_values)
+        self.codes = codes if _is_trained(codes) else torch.tensor(self.code_values)
+        self.port_covariance = (
+            None if port_covariance is None else checked_covariance(port_covariance, self.num_ports)
+        )
+
+    def __repr__(self) -> str:
+        blocks, slots, chains = self.frame_shape
+        return (
+            f"Schedule(K={self.users}, N={self.num_ports}, M={chains}, "
+            f"Nr={self.ris_elements}, I={blocks}, P={slots})"
+        )
+
+    @property
+    def users(self) -> int:
+        return self.code_values.shape[1]
+
+    @property
+    def ris_elements(self) -> int:
+        return self.phase_values.shape[1]
+
+    @property
+    def frame_shape(self) -> tuple[int, int, int]:
+        """(I, P, M)."""
+        blocks, chains = self.selection_values.shape
+        return blocks, len(self.phase_values), chains
+
+    def system(self, symbols: int = System.symbols, references: int = 1) -> System:
+        """The sizes of this schedule, with the two that it does not fix."""
+        blocks, slots, chains = self.frame_shape
+        sizes = self.users, self.num_ports, chains, self.ris_elements, blocks, slots
+        return System(*sizes, symbols, references)
+
+    @cached_property
+    def sounded_ports(self) -> np.ndarray:
+        """The ports that some block selects, in rising order."""
+        return np.unique(self.selection_values)
+
+    @cached_property
+    def incidence(self) -> np.ndarray:
+        """(sounded ports, I): 1 where block i selects that port."""
+        return (self.selection_values == self.sounded_ports[:, None, None]).sum(-1)
+
+    @cached_property
+    def phase_rank(self) -> int:
+        """The rank of Theta, to the precision of numbers that were stored as single."""
+        values = np.linalg.svd(self.phase_values, compute_uv=False)
+        return int(np.count_nonzero(values > 1e-6 * values[0]))
+
+    @cached_property
+    def has_orthogonal_phases(self) -> bool:
+        """Whether the columns of Theta are orthogonal, which gives stage 2 a closed form."""
+        gram = self.phase_values.conj().T @ self.phase_values
+        diagonal = gram.diagonal().real
+        return bool(np.abs(gram - np.diag(diagonal)).max() < 1e-12 * diagonal.min())
+
+    def with_weights(self, phases: Tensor, codes: Tensor) -> "Schedule":
+        """This schedule with nearby phases and codes, unchecked: for one step of training."""
+        moved = copy.copy(self)
+        moved.phases, moved.codes = phases, codes
+        moved.has_orthogonal_phases = False
+        return moved
+
+    def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
+        """A[(i,p,m),k] = (H diag(Theta[p]) G)[sel[i,m],k] C[i,k], as (..., I*P*M, K)."""
+        ports = torch.as_tensor(self.selection_values.ravel(), device=ris_to_bs.device)
+        blocks, slots, chains = self.frame_shape
+        selected = ris_to_bs.index_select(-2, ports)
+        rows = composite_channel(selected, self.phases.to(ris_to_bs), user_to_ris)
+        rows = rows.unflatten(-3, (blocks, chains)).transpose(-3, -2)
+        coded = rows * self.codes.to(ris_to_bs)[:, None, None]
+        return coded.reshape(*coded.shape[:-4], blocks * slots * chains, self.users)
+
+
+def composite_channel(ris_to_bs: Tensor, phases: Tensor, user_to_ris: Tensor) -> Tensor:
+    """Phi[n,p,k] = (H diag(Theta[p]) G)[n,k], as (..., N, P, K)."""
+    reflected = phases.mT.unsqueeze(-1) * user_to_ris.unsqueeze(-2)
+    return (ris_to_bs @ reflected.flatten(-2)).unflatten(-1, reflected.shape[-2:])
+
+
+def _is_trained(values: Any) -> bool:
+    return isinstance(values, Tensor) and values.requires_grad
+
+
+def _matrix(name: str, shape: str, values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        values = values.numpy(force=True)
+    try:
+        matrix = np.array(values, dtype=np.complex128, order="C")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a numeric matrix {shape}.") from None
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise InputError(f"{name} must be a matrix {shape}, but has shape {matrix.shape}.")
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} holds NaN or infinity. Give finite values.")
+    return matrix
+
+
+def _port_indices(values: np.ndarray, num_ports: int | None) -> np.ndarray:
+    most = LARGEST["ports"]
+    count = most if num_ports is None else whole_number("num_ports", num_ports, most=most)
+    if (values != values.real.round()).any():
+        raise InputError("selection must hold whole port indices, counted from 0.")
+    if values.real.min() < 0 or values.real.max() >= count:
+        raise InputError(
+            f"selection runs from {values.real.min():.0f} to {values.real.max():.0f}, but ports "
+            f"run from 0 to {count - 1}. If you count from 1, as MATLAB does, subtract 1."
+        )
+    ports = values.real.astype(np.int64)
+    repeats = (np.diff(np.sort(ports), axis=1) == 0).any(1)
+    if repeats.any():
+        raise InputError(
+            f"Block {repeats.argmax()} selects one port twice: {ports[repeats.argmax()].tolist()}. "
+            "selection holds M different port indices per block, not a selection matrix."
+        )
+    return ports

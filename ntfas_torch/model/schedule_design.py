@@ -1,0 +1,97 @@
+"""The default schedule: even visits, orthogonal RIS phases, and codes that keep users apart."""
+
+from typing import Any
+
+import numpy as np
+
+from ntfas_torch.model.covariance import checked_covariance, extension_floor, spread_ports
+from ntfas_torch.model.identifiability import TOLERABLE_FLOOR
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.system import System
+
+_CODE_ALPHABET = np.exp(2j * np.pi * np.arange(64) / 64)
+_CODE_STARTS = 64
+_CODE_SWEEPS = 20
+
+
+def design_schedule(system: System, port_covariance: Any = None) -> Schedule:
+    """A schedule for `system`, the same on every call.
+
+    With a `port_covariance` (N, N) and more ports than the frame can visit twice, it sounds a
+    well-spread subset. The schedule is not checked: each receiver says what it cannot identify.
+    """
+    sounded = np.arange(system.ports)
+    if port_covariance is not None:
+        sounded = _ports_to_sound(system, checked_covariance(port_covariance, system.ports))
+    selection = sounded[round_robin(system.blocks, system.rf_chains, len(sounded))]
+    return Schedule(
+        selection,
+        design_phases(system.slots, system.ris_elements),
+        design_codes(selection, system.users),
+        system.ports,
+        port_covariance=port_covariance if len(sounded) < system.ports else None,
+    )
+
+
+def round_robin(blocks: int, chains: int, ports: int) -> np.ndarray:
+    """(I, M) ports, taken in turn so that visits are even."""
+    return np.arange(blocks * chains).reshape(blocks, chains) % ports
+
+
+def design_phases(slots: int, elements: int) -> np.ndarray:
+    """Theta (P, Nr): DFT columns if P >= Nr, else seeded random phases."""
+    if slots >= elements:
+        return np.exp(-2j * np.pi * (np.outer(range(slots), range(elements)) % slots) / slots)
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((slots, elements)))
+
+
+def design_codes(selection: np.ndarray, users: int) -> np.ndarray:
+    """Unit-modulus codes C (I, K) that make the worst pair's leakage small.
+
+    The leakage of a pair is sum_n |W_n[k,l]|² / visits(n) / (I M) = c^H O c, with c the product
+    C[:,k] conj(C[:,l]) and O the overlap of the blocks. Coordinate descent from many seeded starts
+    lowers the sum of its eighth powers. Phases have 6 bits, so that rounding cannot send two
+    machines to different codes.
+    """
+    blocks = len(selection)
+    incidence = (selection == np.unique(selection)[:, None, None]).sum(-1)
+    overlap = (incidence.T / incidence.sum(1)) @ incidence / selection.size
+    starts = max(1, min(_CODE_STARTS, 2**15 // (blocks * users**2)))
+    codes = np.random.default_rng(0).choice(_CODE_ALPHABET, (starts, blocks, users))
+    if users == 1:
+        return np.ones((blocks, 1), complex)
+    for _ in range(max(2, min(_CODE_SWEEPS, 2**13 // (blocks * users)))):
+        for user in range(users):
+            _improve_user(codes, user, overlap)
+    pairs = (codes[..., None] * codes[..., None, :].conj())[..., *np.triu_indices(users, 1)]
+    worst = (pairs.conj() * (overlap @ pairs)).real.sum(1).max(1)
+    return codes[worst.round(9).argmin()]
+
+
+def _improve_user(codes: np.ndarray, user: int, overlap: np.ndarray) -> None:
+    """Give each entry of one user's code its best phase, in place, in all starts (S, I, K)."""
+    others = np.delete(codes, user, axis=2).conj()
+    pairs = codes[..., user, None] * others
+    leakage = (pairs.conj() * (overlap @ pairs)).real.sum(1)
+    every_start = np.arange(len(codes))
+    for block, weights in enumerate(overlap):
+        # The leakage is linear in one unit-modulus entry: a constant plus Re(entry * slope).
+        slope = 2 * others[:, block] * (weights @ pairs - weights[block] * pairs[:, block]).conj()
+        step = _CODE_ALPHABET - codes[:, block, user, None]
+        trials = leakage[:, None] + (step[..., None] * slope[:, None]).real
+        cost = np.square(np.square(np.square(trials))).sum(-1) ** (1 / 8)
+        best = cost.round(9).argmin(1)
+        codes[:, block, user] = _CODE_ALPHABET[best]
+        pairs[:, block] = codes[:, block, user, None] * others[:, block]
+        leakage = trials[every_start, best]
+
+
+def _ports_to_sound(system: System, covariance: np.ndarray) -> np.ndarray:
+    visits = system.blocks * system.rf_chains
+    revisited = max(visits // 2, system.rf_chains)
+    if system.ports > revisited:
+        subset = spread_ports(covariance, revisited)
+        # While a few revisits remain, sounding every port beats a poor extension.
+        if system.ports >= visits or extension_floor(covariance, subset) <= TOLERABLE_FLOOR:
+            return subset
+    return np.arange(system.ports)

@@ -1,0 +1,1 @@
+"""Receivers, and the updates, starts and loops that they share."""

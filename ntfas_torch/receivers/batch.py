@@ -1,0 +1,156 @@
+"""What surrounds every receiver: shapes, scale, bad frames, chunks and the channels' gauge."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.errors import InputError
+from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
+from ntfas_torch.receivers.estimate import Estimate
+
+_CHUNK_BYTES = 20 * 2**20
+"""On a CPU, frames are solved in chunks that stay in the cache from one iteration to the next."""
+_SAFE_POWER = 2.0**10
+"""Frames whose mean power is within this factor of 1 are used as they are, without a copy."""
+
+
+class Batch(NamedTuple):
+    """B frames, all finite and of moderate scale."""
+
+    samples: Tensor  # Y (B, I*P*M, T)
+    energy: Tensor  # |Y|² (B,)
+    reference: Tensor  # (B, K, R)
+
+
+class Solution(NamedTuple):
+    """A receiver's result for a `Batch`, in any gauge. The fields are those of `Estimate`."""
+
+    symbols: Tensor
+    ris_to_bs: Tensor
+    user_to_ris: Tensor
+    iterations: Tensor
+    converged: Tensor
+    noise_variance: Tensor
+    llr: Tensor | None = None
+
+
+def checked_input(
+    received: Any, reference: Any, frame_shape: tuple[int, int, int], users: int
+) -> tuple[Tensor, Tensor]:
+    """Complex tensors Y (..., I, P, M, T) and reference (..., K, R) with equal batch axes."""
+    received, reference = as_complex(received), as_complex(reference)
+    if received.ndim < 4 or received.shape[-4:-1] != frame_shape:
+        raise InputError(
+            f"received has shape {tuple(received.shape)}, but this schedule needs (..., I, P, M, "
+            f"T) = (..., {', '.join(map(str, frame_shape))}, T). Permute its axes to that order."
+        )
+    batch_shape, symbols = received.shape[:-4], received.shape[-1]
+    if reference.shape == (users,):
+        reference = reference[:, None]
+    own_batch = reference.shape[:-2][::-1]
+    if (
+        reference.ndim < 2
+        or reference.shape[-2] != users
+        or not 1 <= reference.shape[-1] <= symbols
+        or len(own_batch) > len(batch_shape)
+        or any(a not in (1, b) for a, b in zip(own_batch, batch_shape[::-1], strict=False))
+    ):
+        raise InputError(
+            f"reference has shape {tuple(reference.shape)}, but must be (..., K, R) with K = "
+            f"{users}, R from 1 to {symbols}, and the batch axes {tuple(batch_shape)} of "
+            "received, or none. For one known column, pass X[..., :1]."
+        )
+    return received, reference.to(received).expand(*batch_shape, *reference.shape[-2:])
+
+
+def as_complex(values: Any) -> Tensor:
+    """A complex tensor, double if `values` is."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        # A copy in native order: torch takes no negative strides, and no big-endian numbers.
+        values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    return values.to(torch.promote_types(values.dtype, torch.complex64)).resolve_conj()
+
+
+def solve_frames(
+    solve: Callable[[Batch], Solution], received: Tensor, reference: Tensor
+) -> Estimate:
+    """Run `solve` on the output of `checked_input`, and restore the batch axes and the units."""
+    batch_shape, symbols = received.shape[:-4], received.shape[-1]
+    rows = math.prod(received.shape[-4:-1])
+    samples = received.reshape(-1, rows, symbols)
+    reference = reference.reshape(-1, *reference.shape[-2:])
+    chunks = 1
+    if is_readable(samples):
+        chunks = math.ceil(samples.numel() * samples.element_size() / _CHUNK_BYTES)
+        chunks = max(1, min(chunks, len(samples)))
+    parts = [
+        _solve_chunk(solve, *chunk)
+        for chunk in zip(samples.tensor_split(chunks), reference.tensor_split(chunks), strict=True)
+    ]
+    joined = {}
+    for name, first in parts[0].items():
+        values = torch.cat([part[name] for part in parts]) if chunks > 1 else first
+        joined[name] = values.reshape((*batch_shape, *first.shape[1:]))
+    return Estimate(**joined)
+
+
+def _solve_chunk(
+    solve: Callable[[Batch], Solution], samples: Tensor, reference: Tensor
+) -> dict[str, Tensor]:
+    batch, scale, ok = _condition(samples.contiguous(), reference)
+    solution = solve(batch)
+    ris_to_bs, user_to_ris = _fix_gauge(solution.ris_to_bs, solution.user_to_ris)
+    solution = solution._replace(ris_to_bs=ris_to_bs, user_to_ris=user_to_ris)
+    ok = ok & (energy(solution.symbols) + energy(ris_to_bs) + energy(user_to_ris)).isfinite()
+    solution = solution._replace(
+        user_to_ris=user_to_ris * scale[:, None, None],
+        noise_variance=solution.noise_variance * scale * scale,
+    )
+    fields = {name: values for name, values in solution._asdict().items() if values is not None}
+    if not (is_readable(ok) and ok.all()):
+        for name, values in fields.items():
+            kept = ok.reshape(-1, *[1] * (values.ndim - 1))
+            fields[name] = torch.where(kept, values, torch.zeros_like(values))
+    return {**fields, "ok": ok}
+
+
+def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor, Tensor]:
+    """The batch, the factor (B,) by which each frame was divided, and which frames are usable."""
+    known = energy(reference, 1)
+    usable = (known.isfinite() & (known > 0)).all(-1)
+    size = samples.shape[1] * samples.shape[2]
+    total = _sample_energy(samples)
+    moderate = (total > size / _SAFE_POWER) & (total < size * _SAFE_POWER)
+    if is_readable(samples) and (usable & moderate).all():
+        return Batch(samples, total, reference), torch.ones_like(total), usable
+
+    peak = torch.view_as_real(samples.detach()).abs().flatten(1).amax(1)
+    usable = usable & peak.isfinite() & (peak >= torch.finfo(peak.dtype).tiny)
+    # Dividing by a power of two rounds nothing.
+    scale = torch.where(moderate | ~usable, 1, peak.log2().floor().exp2())
+    # A bad frame is replaced by a harmless one, so that not even shared gradients notice it.
+    chirp = torch.arange(size, device=samples.device, dtype=peak.dtype) ** 1.5
+    stand_in = torch.exp(1j * chirp).view(samples.shape[1:])
+    samples = torch.where(usable[:, None, None], samples, stand_in)
+    samples = samples * scale.reciprocal()[:, None, None]
+    reference = torch.where(usable[:, None, None], reference, 1)
+    return Batch(samples, _sample_energy(samples), reference), scale, usable
+
+
+def _sample_energy(samples: Tensor) -> Tensor:
+    # Row by row, which needs no temporary of Y's size and keeps each running sum short.
+    return torch.linalg.vector_norm(torch.view_as_real(samples).flatten(2), dim=2).square().sum(1)
+
+
+def _fix_gauge(ris_to_bs: Tensor, user_to_ris: Tensor) -> tuple[Tensor, Tensor]:
+    """Move each column's power, and the phase of its first entry, from H to G."""
+    level = positive(squared_magnitude(ris_to_bs).mean(-2, keepdim=True)).sqrt()
+    phase = unit_phase(ris_to_bs[:, :1])
+    turned = ris_to_bs * (phase.conj() * level.reciprocal())
+    first_row = turned[:, :1].real.to(turned.dtype)  # exactly real, not just up to rounding
+    return torch.cat([first_row, turned[:, 1:]], 1), user_to_ris * (phase * level).mT
