@@ -10,11 +10,12 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import BinaryIO
 
 import numpy as np
 
-from ntfas_torch.io.variable import MAX_STRUCT_DEPTH, Variable, densify, join_parts
+from ntfas_torch.io.variable import MAX_STRUCT_DEPTH, MAX_VARIABLES, Variable, densify, join_parts
 
 HEADER_BYTES = 128
 
@@ -104,6 +105,9 @@ class _Cursor:
 
     def numbers(self, max_bytes: int = _MAX_HEADER_BYTES) -> np.ndarray:
         """Read one element, flat and in the type in which it is stored."""
+        return np.frombuffer(*self.element(max_bytes))
+
+    def element(self, max_bytes: int) -> tuple[bytes, np.dtype]:
         self.skip_to(self.position + -self.position % 8)  # elements start on 8-byte boundaries
         word = f"{self.block.byte_order}u4"
         # An element of up to four bytes packs its length into the same word as its type.
@@ -111,8 +115,7 @@ class _Cursor:
         size = size or np.frombuffer(self.read(4), word).item()
         if element_type not in _TYPES or size > max_bytes:
             raise ValueError("an element has an impossible type or length")
-        dtype = np.dtype(self.block.byte_order + _TYPES[element_type])
-        return np.frombuffer(self.read(size), dtype)
+        return self.read(size), np.dtype(self.block.byte_order + _TYPES[element_type])
 
     def _advance(self, count: int) -> Iterator[memoryview]:
         while count:
@@ -139,7 +142,11 @@ def _list_matrix(cursor: _Cursor, field: str = "") -> Iterator[Variable]:
         load = partial(_load, cursor.block, cursor.position, flags, shape)
         yield Variable(name, shape=shape, load=load)
     elif array_class == _STRUCT and shape == (1, 1) and name.count(".") < MAX_STRUCT_DEPTH:
-        yield from _list_fields(cursor, name)
+        try:
+            yield from list(islice(_list_fields(cursor, name), MAX_VARIABLES + 1))
+        except ValueError:
+            # Octave 7 writes wrong lengths for some fields. The variables after it may be sound.
+            yield Variable(name, "damaged struct")
     else:
         yield Variable(name, _OTHER_CLASSES.get(array_class, "object"))
 
@@ -164,15 +171,15 @@ def _list_fields(cursor: _Cursor, struct: str) -> Iterator[Variable]:
 def _load(block: _Block, position: int, flags: int, shape: tuple[int, ...]) -> np.ndarray:
     cursor = _Cursor(block)
     cursor.skip_to(position)
-    read = partial(cursor.numbers, max_bytes=8 * math.prod(shape))
-    indices = [read(), cursor.numbers()] if flags & 0xFF == _SPARSE else []
-    stored = read()
-    if indices and flags & _LOGICAL_FLAG:
-        # MATLAB tags these as doubles, yet stores one byte for each. All of them are true.
-        stored = np.ones(indices[0].size)
+    max_bytes = 8 * math.prod(shape)
+    indices = [cursor.numbers(max_bytes), cursor.numbers()] if flags & 0xFF == _SPARSE else []
+    content, dtype = cursor.element(max_bytes)
+    if indices and flags & _LOGICAL_FLAG and len(content) == indices[0].size:
+        dtype = np.dtype("u1")  # MATLAB tags these as doubles, yet stores one byte for each
+    stored = np.frombuffer(content, dtype)
     # Whole-valued doubles and singles are stored in the smallest integer type that holds them.
     values = stored.astype(np.float32 if flags & 0xFF == _SINGLE else np.float64)
     if flags & _COMPLEX_FLAG:
-        values = join_parts(values, read().reshape(values.shape))
+        values = join_parts(values, cursor.numbers(max_bytes).reshape(values.shape))
     cursor.verify_checksum()
     return densify(shape, values, *indices) if indices else values.reshape(shape, order="F")
