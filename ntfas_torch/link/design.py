@@ -1,0 +1,117 @@
+"""The choice of ports and RIS phases for given channels, by either method."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import one_of, whole_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.linalg import is_readable, positive, squared_magnitude
+from ntfas_torch.link.ascent import STARTS, ascend, greedy_starts
+from ntfas_torch.link.phases import anchored, phase_levels
+from ntfas_torch.link.rate import Link, amplitude, checked_channels
+from ntfas_torch.link.svd import best_subsets
+from ntfas_torch.model.system import LARGEST
+
+METHODS = ("auto", "svd", "ascent")
+FEW_SUBSETS = 2_000
+"""Up to here, `auto` is `svd`, and `ascent` starts from the best subsets of `svd`."""
+MOST_SUBSETS = 100_000
+_CPU_ENTRIES, _DEVICE_ENTRIES = 2**20, 2**24
+"""About the most entries in one array of a chunk of frames."""
+_STRENGTHS = (1e-7, 1e10)
+"""The received SNRs between which rounding loses neither term of I + (rho/K) Heq Heq^H."""
+
+
+def resolve_method(
+    method: str, ports: int, rf_chains: int, ris_elements: int, phase_bits: int | None = None
+) -> str:
+    """The method that `design_link` will use, "svd" or "ascent", or `InputError` if it cannot."""
+    method = one_of("design", method, METHODS)
+    ports = whole_number("ports", ports, most=LARGEST["ports"])
+    rf_chains = whole_number("rf_chains", rf_chains, most=min(ports, LARGEST["rf_chains"]))
+    whole_number("ris_elements", ris_elements, most=LARGEST["ris_elements"])
+    phase_levels(phase_bits)
+    subsets = math.comb(ports, rf_chains)
+    if method == "auto":
+        return "svd" if subsets <= FEW_SUBSETS else "ascent"
+    if method == "svd" and subsets > MOST_SUBSETS:
+        counted = f"{subsets:,}" if subsets < 10**15 else "over 10^15"
+        raise InputError(
+            f"The svd design tries every subset of the ports. {rf_chains} of {ports} ports make "
+            f"{counted} subsets, and the limit is {MOST_SUBSETS:,}. Use ascent, which needs no "
+            "such search (design=ascent, or method='ascent')."
+        )
+    return method
+
+
+def design_link(
+    ris_to_bs: Any,
+    user_to_ris: Any,
+    rf_chains: int,
+    snr_db: float,
+    *,
+    method: str = "auto",
+    phase_bits: int | None = None,
+) -> Link:
+    """Choose M ports and Nr phases for log2 det(I + (rho/K) Heq Heq^H), frame by frame.
+
+    Only the cascade of H and G matters, so estimates serve as they are. A frame that is all zero or
+    not finite gets an arbitrary valid link. No gradient flows through the choice.
+
+    Args:
+        ris_to_bs: H (..., N, Nr), NumPy or torch.
+        user_to_ris: G (..., Nr, K). Its batch axes broadcast with those of H.
+        rf_chains: M.
+        snr_db: rho in dB, for channels in the units given.
+        method: "svd" is the paper's exhaustive search, "ascent" maximises the rate itself, and
+            "auto" is "svd" for up to `FEW_SUBSETS` subsets of the ports.
+        phase_bits: b, to keep to the 2^b phases exp(2 pi j q / 2^b). "svd" rounds the phases of
+            each subset before it rates them.
+
+    Returns:
+        Ports (..., M) and phases (..., Nr), with the channels' precision and device. A common
+        phase does not change the rate, and is fixed by giving the first element the phase 0.
+
+    Example:
+        >>> link = design_link(estimate.ris_to_bs, estimate.user_to_ris, 4, snr_db=10)
+        >>> spectral_efficiency(frames.ris_to_bs, frames.user_to_ris, link, snr_db=10)
+    """
+    h, g = (channel.detach() for channel in checked_channels(ris_to_bs, user_to_ris))
+    *batch, ports, elements = h.shape
+    users = g.shape[-1]
+    method = resolve_method(method, ports, rf_chains, elements, phase_bits)
+    chains, levels, gain = int(rf_chains), phase_levels(phase_bits), amplitude(users, snr_db)
+
+    subsets = math.comb(ports, chains)
+    searched = subsets if method == "svd" or subsets <= FEW_SUBSETS else 0
+    starts = STARTS if method == "ascent" else 1
+    entries = max(searched, users * ports * elements, starts * users * (ports + chains * elements))
+    frames = max(1, (_CPU_ENTRIES if is_readable(h) else _DEVICE_ENTRIES) // entries)
+
+    def design(*chunk: Tensor) -> Link:
+        wide = _in_noise_units(chunk[0], chunk[1], gain)
+        if searched:
+            link = best_subsets(wide[0].to(h.dtype), wide[1].to(h.dtype), chains, levels, starts)
+        else:
+            link = greedy_starts(*wide, chains, levels)
+        return ascend(*wide, link, levels) if method == "ascent" else link
+
+    chunks = h.reshape(-1, ports, elements), g.reshape(-1, elements, users)
+    links = list(map(design, *(channel.split(frames) for channel in chunks)))
+    chosen = torch.cat([link.ports for link in links]).sort().values
+    phases = anchored(torch.cat([link.phases for link in links]), levels).to(h.dtype)
+    return Link(chosen.reshape(*batch, chains), phases.reshape(*batch, elements))
+
+
+def _in_noise_units(h: Tensor, g: Tensor, gain: float) -> tuple[Tensor, Tensor]:
+    """Doubles with the cascade times `gain`: H of unit power in each column, bad frames zero."""
+    h, g = h.cdouble(), g.cdouble()
+    level = squared_magnitude(h).mean(1, keepdim=True).sqrt()
+    h, g = h / positive(level), g * (gain * level.mT)
+    strength = squared_magnitude(g).sum((1, 2), keepdim=True)
+    g = g * (strength.clamp(*_STRENGTHS) / strength).sqrt()
+    usable = strength.isfinite() & (strength >= torch.finfo(strength.dtype).tiny)
+    return torch.where(usable, h, 0), torch.where(usable, g, 0)

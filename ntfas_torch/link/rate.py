@@ -1,0 +1,115 @@
+"""A link, its spectral efficiency, and the random link that serves as a baseline."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import real_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.linalg import identity_like, is_readable, real_diagonal
+from ntfas_torch.link.phases import phase_levels, phasor
+from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.frames import noise_variance
+from ntfas_torch.model.system import System
+from ntfas_torch.receivers.batch import as_complex
+
+
+@dataclass(frozen=True)
+class Link:
+    """A setting of the antenna and the RIS, which gives Heq = H[ports] diag(phases) G.
+
+    Attributes:
+        ports: (..., M) int64, counted from 0, in rising order.
+        phases: (..., Nr) reflection coefficients of unit modulus, not angles.
+    """
+
+    ports: Tensor
+    phases: Tensor
+
+
+def spectral_efficiency(ris_to_bs: Any, user_to_ris: Any, link: Link, snr_db: float) -> Tensor:
+    """log2 det(I + (rho/K) Heq Heq^H) in bit/s/Hz, as (...).
+
+    H (..., N, Nr), G (..., Nr, K) and the link broadcast over their batch axes. The result has the
+    channels' precision and device, and is NaN for a frame that is not finite.
+    """
+    h, g = checked_channels(ris_to_bs, user_to_ris)
+    ports, phases = _checked_link(link, h)
+    batch = _common_batch(h.shape[:-2], ports.shape[:-1], phases.shape[:-1])
+    rows = ports.unsqueeze(-1).expand(*batch, -1, h.shape[-1])
+    selected = h.expand(*batch, -1, -1).gather(-2, rows)
+    equivalent = (selected.cdouble() * phases.unsqueeze(-2)) @ g.cdouble()
+    return log_det(equivalent * amplitude(g.shape[-1], snr_db)).to(h.dtype.to_real())
+
+
+def random_link(draws: Draws, system: System, phase_bits: int | None = None) -> Link:
+    """The paper's baseline: a uniform subset of the ports and uniform phases, for each frame."""
+    levels = phase_levels(phase_bits)
+    order = draws.uniform("link ports", system.ports).argsort(stable=True)
+    turns = draws.uniform("link phases", system.ris_elements)
+    if levels is not None:
+        turns = (turns * levels).floor() / levels
+    return Link(order[:, : system.rf_chains].sort().values, phasor(2 * math.pi * turns))
+
+
+def amplitude(users: int, snr_db: float) -> float:
+    """sqrt(rho/K): the factor that puts a channel in units of the noise."""
+    return noise_variance(users, real_number("snr_db", snr_db, -1000, 1000)) ** -0.5
+
+
+def log_det(equivalent: Tensor) -> Tensor:
+    """log2 det(I + E E^H) of E (..., M, K), as doubles (...).
+
+    In single precision, the rounding of E E^H would pass for extra streams at high SNR.
+    """
+    wide = equivalent.cdouble()
+    if wide.shape[-2] > wide.shape[-1]:
+        wide = wide.mT
+    gram = wide @ wide.mH
+    factor, info = torch.linalg.cholesky_ex(gram + identity_like(gram))
+    return torch.where(info == 0, 2 * real_diagonal(factor).log2().sum(-1), torch.nan)
+
+
+def checked_channels(ris_to_bs: Any, user_to_ris: Any) -> tuple[Tensor, Tensor]:
+    """Complex tensors H (..., N, Nr) and G (..., Nr, K) of one dtype, with equal batch axes."""
+    h, g = as_complex(ris_to_bs), as_complex(user_to_ris)
+    if min(h.ndim, g.ndim) < 2 or h.shape[-1] != g.shape[-2] or 0 in h.shape[-2:] + g.shape[-2:]:
+        raise InputError(
+            f"ris_to_bs has shape {tuple(h.shape)} and user_to_ris {tuple(g.shape)}, but they must "
+            "be H (..., N, Nr) and G (..., Nr, K), in that order."
+        )
+    batch, dtype = _common_batch(h.shape[:-2], g.shape[:-2]), torch.promote_types(h.dtype, g.dtype)
+    return h.to(dtype).expand(*batch, -1, -1), g.to(h.device, dtype).expand(*batch, -1, -1)
+
+
+def _checked_link(link: Link, ris_to_bs: Tensor) -> tuple[Tensor, Tensor]:
+    count, elements = ris_to_bs.shape[-2:]
+    ports = torch.as_tensor(link.ports, device=ris_to_bs.device)
+    phases = as_complex(link.phases).to(ris_to_bs.device)
+    if ports.ndim < 1 or ports.is_floating_point() or phases.shape[-1:] != (elements,):
+        raise InputError(
+            f"The link has ports {tuple(ports.shape)} and phases {tuple(phases.shape)}, but these "
+            f"channels need integers (..., M) and coefficients (..., Nr) with Nr = {elements}."
+        )
+    if is_readable(ports):
+        if ((ports < 0) | (ports >= count)).any() or (ports.sort().values.diff() == 0).any():
+            raise InputError(f"A link's ports must all differ, and run from 0 to {count - 1}.")
+        if (phases.abs() > 1.001).any():
+            raise InputError(
+                "A link's phases are reflection coefficients, of modulus at most 1. If you have "
+                "angles, pass exp(1j * angles)."
+            )
+    return ports.long(), phases
+
+
+def _common_batch(*shapes: torch.Size) -> torch.Size:
+    try:
+        return torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        listed = " and ".join(str(tuple(shape)) for shape in shapes)
+        raise InputError(
+            f"The batch axes {listed} do not match. Give every array the same ones, or none."
+        ) from None
