@@ -1,0 +1,57 @@
+"""Semi-blind receivers for RIS-assisted fluid antennas, classical and unrolled."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from ntfas_torch.analysis.metrics import score as score
+    from ntfas_torch.io.checkpoint import load_receiver as load_receiver
+    from ntfas_torch.link.design import design_link as design_link
+    from ntfas_torch.link.rate import spectral_efficiency as spectral_efficiency
+    from ntfas_torch.model.channels import Channel as Channel
+    from ntfas_torch.model.channels import Jakes as Jakes
+    from ntfas_torch.model.channels import Rayleigh as Rayleigh
+    from ntfas_torch.model.channels import RecordedChannel as RecordedChannel
+    from ntfas_torch.model.channels import Rician as Rician
+    from ntfas_torch.model.constellation import Constellation as Constellation
+    from ntfas_torch.model.frames import simulate as simulate
+    from ntfas_torch.model.schedule import Schedule as Schedule
+    from ntfas_torch.model.schedule_design import design_schedule as design_schedule
+    from ntfas_torch.model.system import System as System
+    from ntfas_torch.receivers.bals import BALSReceiver as BALSReceiver
+    from ntfas_torch.receivers.estimate import Estimate as Estimate
+    from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
+
+# Names load on first use, so that a command's --help does not wait for PyTorch.
+_HOMES = {
+    "BALSReceiver": "receivers.bals",
+    "Channel": "model.channels",
+    "Constellation": "model.constellation",
+    "Estimate": "receivers.estimate",
+    "Jakes": "model.channels",
+    "Rayleigh": "model.channels",
+    "RecordedChannel": "model.channels",
+    "RefinedReceiver": "receivers.refined",
+    "Rician": "model.channels",
+    "Schedule": "model.schedule",
+    "System": "model.system",
+    "design_link": "link.design",
+    "design_schedule": "model.schedule_design",
+    "load_receiver": "io.checkpoint",
+    "score": "analysis.metrics",
+    "simulate": "model.frames",
+    "spectral_efficiency": "link.rate",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -29,6 +29,11 @@ def energy(values: Tensor, dims: int = 2) -> Tensor:
     return inner(values, values, dims)
 
 
+def row_gram(rows: Tensor) -> Tensor:
+    """V V^H (..., n, n) of rows V (..., n, m)."""
+    return rows @ rows.conj_physical().mT
+
+
 def real_diagonal(matrix: Tensor) -> Tensor:
     """The diagonal (..., n) of Hermitian matrices (..., n, n)."""
     return matrix.diagonal(dim1=-2, dim2=-1).real

@@ -91,10 +91,12 @@ class Constellation:
         """The bits (..., b) of labels (...)."""
         return torch.as_tensor(self.bit_table, device=labels.device)[labels]
 
-    def closeness(self, symbols: Tensor) -> Tensor:
-        """|z|² - |z - point|² as (..., Q, T), for symbols z (..., T)."""
+    def closeness(self, symbols: Tensor, scale: Tensor | float = 1.0) -> Tensor:
+        """scale (|z|² - |z - point|²) as (..., Q, T), for symbols z (..., T) and scale (..., 1)."""
         terms = np.stack([2 * self.points.real, 2 * self.points.imag, -(abs(self.points) ** 2)], 1)
-        parts = torch.stack([symbols.real, symbols.imag, torch.ones_like(symbols.real)], -2)
+        parts = torch.stack(
+            [scale * symbols.real, scale * symbols.imag, scale * torch.ones_like(symbols.real)], -2
+        )
         return torch.as_tensor(terms, dtype=parts.dtype, device=parts.device) @ parts
 
 

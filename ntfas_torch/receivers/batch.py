@@ -24,6 +24,7 @@ class Batch(NamedTuple):
     samples: Tensor  # Y (B, I*P*M, T)
     energy: Tensor  # |Y|² (B,)
     reference: Tensor  # (B, K, R)
+    start: Tensor | None = None  # the user's own first X (B, K, T)
 
 
 class Solution(NamedTuple):
@@ -77,21 +78,30 @@ def as_complex(values: Any) -> Tensor:
 
 
 def solve_frames(
-    solve: Callable[[Batch], Solution], received: Tensor, reference: Tensor
+    solve: Callable[[Batch], Solution],
+    received: Tensor,
+    reference: Tensor,
+    start: Tensor | None = None,
 ) -> Estimate:
     """Run `solve` on the output of `checked_input`, and restore the batch axes and the units."""
     batch_shape, symbols = received.shape[:-4], received.shape[-1]
     rows = math.prod(received.shape[-4:-1])
     samples = received.reshape(-1, rows, symbols)
-    reference = reference.reshape(-1, *reference.shape[-2:])
+    inputs = [samples, reference.reshape(-1, *reference.shape[-2:])]
+    if start is not None:
+        if start.shape[:-2] not in ((), batch_shape):
+            raise InputError(
+                f"init holds starts for a batch of {tuple(start.shape[:-2])}, and received is one "
+                f"of {tuple(batch_shape)}. Give one (K, T) start, or one for each frame."
+            )
+        each = start.shape[-2:]
+        inputs.append(start.to(samples).expand(*batch_shape, *each).reshape(-1, *each))
     chunks = 1
     if is_readable(samples):
         chunks = math.ceil(samples.numel() * samples.element_size() / _CHUNK_BYTES)
         chunks = max(1, min(chunks, len(samples)))
-    parts = [
-        _solve_chunk(solve, *chunk)
-        for chunk in zip(samples.tensor_split(chunks), reference.tensor_split(chunks), strict=True)
-    ]
+    pieces = zip(*(values.tensor_split(chunks) for values in inputs), strict=True)
+    parts = [_solve_chunk(solve, *piece) for piece in pieces]
     joined = {}
     for name, first in parts[0].items():
         values = torch.cat([part[name] for part in parts]) if chunks > 1 else first
@@ -100,10 +110,13 @@ def solve_frames(
 
 
 def _solve_chunk(
-    solve: Callable[[Batch], Solution], samples: Tensor, reference: Tensor
+    solve: Callable[[Batch], Solution],
+    samples: Tensor,
+    reference: Tensor,
+    start: Tensor | None = None,
 ) -> dict[str, Tensor]:
     batch, scale, ok = _condition(samples.contiguous(), reference)
-    solution = solve(batch)
+    solution = solve(batch._replace(start=start))
     ris_to_bs, user_to_ris = _fix_gauge(solution.ris_to_bs, solution.user_to_ris)
     solution = solution._replace(ris_to_bs=ris_to_bs, user_to_ris=user_to_ris)
     ok = ok & (energy(solution.symbols) + energy(ris_to_bs) + energy(user_to_ris)).isfinite()

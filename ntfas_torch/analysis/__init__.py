@@ -1,0 +1,1 @@
+"""Scores of an estimate, their confidence intervals, and bounds."""

@@ -1,0 +1,121 @@
+"""What the modulation says of detected symbols z = x + noise: scale, posteriors and bit odds.
+
+A constellation that looks the same under S rotations leaves those open. The data symbols are
+judged in whichever rotation they arrive, and only the reference says which one that is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.linalg import energy, positive, squared_magnitude, unit_phase
+from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.receivers.reference import reference_gain
+
+_LEAST_LOG_ODDS = -40.0
+"""Below this, products of probabilities leave the range of single precision, and are slow."""
+
+
+class Beliefs(NamedTuple):
+    """Posterior probabilities."""
+
+    points: Tensor  # (B, K, Q, T): of each point, as the symbols arrive
+    rotations: Tensor  # (B, K, S): that user k arrives turned by 2 pi s / S
+
+
+class Alphabet:
+    """A constellation's tables, in the precision and on the device of `like`."""
+
+    def __init__(self, constellation: Constellation, like: Tensor) -> None:
+        self.constellation = constellation
+        points = constellation.points
+        self.order = len(constellation.rotated_labels)
+
+        def table(values: np.ndarray, dtype: torch.dtype = like.dtype.to_real()) -> Tensor:
+            return torch.as_tensor(values, dtype=dtype, device=like.device)
+
+        self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order), like.dtype)
+        self._moments = table(np.stack([points.real, points.imag, np.abs(points) ** 2]))
+        # (S, 2b, Q): under rotation s, whether the point that arrives as q was sent with a 1, a 0.
+        bits = constellation.bit_table[np.argsort(constellation.rotated_labels)]
+        self._bit_masks = table(np.concatenate([bits, 1 - bits], -1).transpose(0, 2, 1))
+
+    def gain(self, symbols: Tensor, variance: Tensor, reference: Tensor) -> Tensor:
+        """Each user's complex factor g (B, K, 1) in z = g x + noise of `variance` (B, K, 1).
+
+        The reference gives one estimate. The symbols' power and S-th power give another, up to a
+        rotation. They are blended by their precisions, so the better one always prevails.
+        """
+        length, known = symbols.shape[-1], reference.shape[-1]
+        known_energy = energy(reference, 1).unsqueeze(-1)
+        power = squared_magnitude(symbols).mean(-1, keepdim=True)
+        signal = (power - variance).maximum(power / 4) * length / (known_energy + length - known)
+        level = positive(signal).sqrt()
+        symbols, noise = symbols * level.reciprocal(), positive(variance / level.square())
+        gain = reference_gain(symbols, reference)
+        gain_doubt = noise / (2 * known_energy)
+
+        spread = float(np.var(np.abs(self.constellation.points) ** 2)) * (1 - known / length)
+        size_doubt = (spread + 2 * noise + noise.square()) / (4 * length)
+        size = positive(squared_magnitude(gain)).sqrt()
+        size = size + (1 - size) * gain_doubt / (gain_doubt + size_doubt)
+
+        phase = unit_phase(gain)
+        offset, phase_doubt = self._blind_phase(symbols * phase.conj(), noise)
+        offset = offset * gain_doubt / (gain_doubt + phase_doubt)
+        return level * size * phase * torch.exp(1j * offset)
+
+    def beliefs(self, symbols: Tensor, variance: Tensor, reference: Tensor) -> Beliefs:
+        """The posteriors for z (B, K, T) with noise of `variance` (B, K, 1)."""
+        precision = positive(variance).reciprocal()
+        heard = reference_gain(symbols, reference) * energy(reference, 1).unsqueeze(-1)
+        return Beliefs(
+            _probabilities(self.constellation.closeness(symbols, precision), -2),
+            _probabilities(2 * precision * (heard * self.turns.conj()).real, -1),
+        )
+
+    def mean_turn(self, beliefs: Beliefs) -> Tensor:
+        """The posterior mean (B, K, 1) of each user's rotation."""
+        return (beliefs.rotations * self.turns).sum(-1, keepdim=True)
+
+    def expected_symbols(self, beliefs: Beliefs, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """E[x] (B, K, T) and the sum of E|x|² (B, K), in the rotation in which they arrive."""
+        real, imag, power = (self._moments @ beliefs.points)[..., reference.shape[-1] :].unbind(-2)
+        means = torch.cat([reference * self.mean_turn(beliefs), torch.complex(real, imag)], -1)
+        return means, energy(reference, 1) + power.sum(-1)
+
+    def log_likelihood_ratios(self, beliefs: Beliefs) -> Tensor:
+        """log P(1)/P(0) as (B, K, T, bits), with every rotation weighted by its probability."""
+        masks = beliefs.rotations @ self._bit_masks.flatten(1)
+        masks = masks.unflatten(-1, self._bit_masks.shape[1:])
+        ones, zeros = (masks @ beliefs.points).log().chunk(2, -2)
+        return (ones - zeros).mT
+
+    def _blind_phase(self, symbols: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The turn (B, K, 1) that best fits unit-power symbols to the points, and its variance."""
+        points, order = self.constellation.points, self.order
+        weight = min(order, 4)  # |z|^16 would let a few noisy symbols decide
+        features = np.abs(points) ** weight * np.exp(1j * order * np.angle(points))
+        centre = complex(features.mean())
+        strength = max(abs(centre) ** 2, 1e-6)
+        scatter = float(np.mean((features * centre.conjugate()).imag ** 2)) / strength
+        slope = float(np.mean(np.abs(points) ** (2 * weight - 2)))
+        blur = torch.sinh((order**2 * noise / 2).clamp_max(20))
+        doubt = (scatter + slope * blur + (abs(centre) < 1e-3)) / strength
+        doubt = doubt / (order**2 * symbols.shape[-1])
+
+        real, imag = symbols.real.contiguous(), symbols.imag.contiguous()
+        power = real.square() + imag.square()
+        angle = order * torch.atan2(imag, torch.where(power < positive(power), 1, real))
+        sizes = positive(power) ** (weight / 2)
+        moment = torch.complex((sizes * angle.cos()).sum(-1), (sizes * angle.sin()).sum(-1))
+        turn = unit_phase(moment * centre.conjugate()).angle() / order
+        return turn.unsqueeze(-1), doubt
+
+
+def _probabilities(log_odds: Tensor, dim: int) -> Tensor:
+    relative = log_odds - log_odds.detach().amax(dim, keepdim=True)
+    odds = relative.clamp_min(_LEAST_LOG_ODDS).exp()
+    return odds * odds.sum(dim, keepdim=True).reciprocal()

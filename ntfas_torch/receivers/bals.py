@@ -1,0 +1,100 @@
+"""The paper's two-stage receiver, classical or unrolled."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ntfas_torch.linalg import energy
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.receivers.base import Receiver
+from ntfas_torch.receivers.batch import Batch, Solution
+from ntfas_torch.receivers.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
+from ntfas_torch.receivers.learned import learned_parts
+from ntfas_torch.receivers.reference import reference_gain
+from ntfas_torch.receivers.separation import separate
+from ntfas_torch.receivers.updates import Updates
+
+
+class BALSReceiver(Receiver):
+    """Bilinear alternating least squares for Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
+
+    Stage 1 alternates between Phi[p] = H diag(Theta[p]) G and X. The reference symbols then fix
+    each user's scale, and stage 2 splits Phi into H and G. With its defaults this is the paper's
+    Algorithm 1. It knows neither the modulation nor the SNR, and all of it is differentiable.
+
+    Args:
+        schedule: the ports, phases and codes. One that cannot be identified raises `ValueError`.
+        init: the first X. "random" is one seeded matrix for all frames, and "free" the same
+            matrix as a trainable start. "algebraic" is a closed-form estimate. An array (K, T),
+            or (..., K, T) with one start for each frame, is used as it is.
+        layers: run exactly this many iterations, instead of stopping frame by frame.
+        learnable: make the layers trainable: True, or a list from "relaxation", "momentum",
+            "ridge" and "start". Until they are trained they are classical iterations.
+        tolerance: a frame stops once its X update moves the fit by less than this share of the
+            squared residual.
+        max_iterations: where a frame stops all the same, with `converged` false.
+        symbols: T, which only the "free" start has to know.
+        seed: of the random start.
+
+    Example:
+        >>> estimate = BALSReceiver(schedule)(received, reference)  # (..., I, P, M, T), (..., K, R)
+        >>> estimate.symbols, estimate.cascade                      # (..., K, T), (..., K*N, Nr)
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        *,
+        init: Any = "random",
+        layers: int | None = None,
+        learnable: Any = False,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+        symbols: int = 100,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(schedule)
+        self.parts = learned_parts(learnable)
+        self.first_stage = FirstStage(
+            schedule.users,
+            init=init,
+            layers=layers,
+            parts=self.parts,
+            symbols=symbols,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            seed=seed,
+        )
+
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments that build this receiver again, untrained."""
+        stage = self.first_stage
+        names = ("layers", "tolerance", "max_iterations", "symbols", "seed")
+        return {
+            "init": stage.init if stage.given is None else stage.given.detach(),
+            "learnable": list(self.parts),
+            **{name: getattr(stage, name) for name in names},
+        }
+
+    def check_symbols(self, symbols: int) -> None:
+        super().check_symbols(symbols)
+        self.first_stage.check_symbols(symbols)
+
+    def _given_start(self) -> Tensor | None:
+        return self.first_stage.given
+
+    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+        factors = self.first_stage(batch, updates)
+        gain = reference_gain(factors.symbols, batch.reference)
+        # Stage 2 takes fourth powers, so the units of the reference are kept out of it.
+        units = energy(gain.detach()).sqrt()[:, None, None]
+        channel = factors.channel * (gain / units).unsqueeze(-1)
+        channels = separate(channel, updates, may_sync=self.first_stage.layers is None)
+        return Solution(
+            factors.symbols * gain.reciprocal(),
+            channels.ris_to_bs,
+            channels.user_to_ris * units,
+            factors.iterations,
+            factors.converged & channels.converged,
+            factors.noise_variance,
+        )

@@ -1,0 +1,77 @@
+"""What the receivers of the NTFAS protocol have in common."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.identifiability import check_identifiable, warn_of_extension_floor
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
+from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.receivers.extension import PortExtension
+from ntfas_torch.receivers.updates import Updates
+
+
+class Receiver(nn.Module):
+    """Checks the schedule and the input, and extends the estimate to unsounded ports.
+
+    A subclass gives `_solve`, for a clean batch and the sounded ports.
+    """
+
+    _knows_symbols = False
+
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__()
+        if not isinstance(schedule, Schedule):
+            raise InputError(
+                f"A receiver needs a Schedule, not a {type(schedule).__name__}. Build one with "
+                "Schedule(selection, phases, codes) or design_schedule(System())."
+            )
+        self.schedule = schedule
+        check_identifiable(schedule, schedule.users, known_symbols=self._knows_symbols)
+        warn_of_extension_floor(schedule)
+        self._extension = None
+        if schedule.port_covariance is not None:
+            visits = schedule.incidence @ np.mean(np.abs(schedule.code_values) ** 2, axis=1)
+            self._extension = PortExtension(
+                schedule.port_covariance, schedule.sounded_ports, schedule.phase_values, visits
+            )
+
+    def forward(
+        self, received: Any, reference: Any, *, schedule: Schedule | None = None
+    ) -> Estimate:
+        """Estimate the symbols and both channels.
+
+        Args:
+            received: Y (..., I, P, M, T), at any scale. Its precision and device are used.
+            reference: the known first columns of X, (..., K, R).
+            schedule: `self.schedule.with_weights(phases, codes)`, while those are being trained.
+        """
+        schedule = schedule or self.schedule
+        received, reference = checked_input(
+            received, reference, schedule.frame_shape, schedule.users
+        )
+        self.check_symbols(received.shape[-1])
+        solve = partial(self._solve_all_ports, updates=Updates(schedule, received))
+        return solve_frames(solve, received, reference, self._given_start())
+
+    def check_symbols(self, symbols: int) -> None:
+        """Raise `ValueError` unless frames of T = `symbols` can be decoded."""
+        if symbols < self.schedule.users:  # longer frames were checked on construction
+            check_identifiable(self.schedule, symbols, known_symbols=self._knows_symbols)
+
+    def extra_repr(self) -> str:
+        return repr(self.schedule)
+
+    def _given_start(self) -> Tensor | None:
+        return None
+
+    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+        raise NotImplementedError
+
+    def _solve_all_ports(self, batch: Batch, updates: Updates) -> Solution:
+        solution = self._solve(batch, updates)
+        return solution if self._extension is None else self._extension(solution)

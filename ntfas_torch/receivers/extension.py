@@ -1,0 +1,48 @@
+"""Dense antennas: from the sounded ports to all of them, by the port covariance."""
+
+import numpy as np
+import torch
+
+from ntfas_torch.linalg import energy, inverse, positive, real_diagonal, row_gram
+from ntfas_torch.receivers.batch import Solution
+
+
+class PortExtension:
+    """The linear MMSE estimate H = R[:,s] (R[s,s] + diag(e))^-1 H_s, column by column.
+
+    The error variance e is a number for each column, over the visits of each port. So one
+    eigendecomposition, taken here, serves every column of every frame.
+
+    Args:
+        covariance: R (N, N).
+        sounded: the indices s of the sounded ports.
+        phases: (slots, Nr), the RIS phases that a port sees in one visit.
+        visits: the code energy that reaches each sounded port.
+    """
+
+    def __init__(
+        self, covariance: np.ndarray, sounded: np.ndarray, phases: np.ndarray, visits: np.ndarray
+    ) -> None:
+        root = np.sqrt(visits)
+        values, vectors = np.linalg.eigh(covariance[np.ix_(sounded, sounded)] * root * root[:, None])
+        # Negative eigenvalues are rounding, and show how far small positive ones can be trusted.
+        self._values = values - 2 * values.min(initial=0) + 1e-15 * values[-1]
+        self._analysis = vectors.conj().T * root
+        self._synthesis = covariance[:, sounded] @ self._analysis.conj().T
+        self._overlap = phases.T @ phases.conj()
+        self._sounded_power = float(covariance.diagonal().real[sounded].sum())
+
+    def __call__(self, solution: Solution) -> Solution:
+        """`solution` with H (B, N, Nr) in place of H_s."""
+        symbols, ris_to_bs, user_to_ris = solution[:3]
+        analysis, synthesis, overlap, values = (
+            torch.as_tensor(table, dtype=ris_to_bs.dtype, device=ris_to_bs.device)
+            for table in (self._analysis, self._synthesis, self._overlap, self._values)
+        )
+        # R holds up to a factor for each column, which is moved to G here.
+        column_power = energy(ris_to_bs.mT, 1) / self._sounded_power
+        reach = positive(column_power[:, :, None] * energy(symbols, 1)[:, None]).sqrt()
+        information = overlap * row_gram(user_to_ris * reach)
+        error = solution.noise_variance[:, None] * real_diagonal(inverse(information)).abs()
+        modes = analysis @ ris_to_bs / (values.real[:, None] + error[:, None])
+        return solution._replace(ris_to_bs=synthesis @ modes)

@@ -1,0 +1,181 @@
+"""Stage 1: alternate the updates of Phi and X, to a tolerance or for a number of layers."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ntfas_torch.checks import one_of, real_number, whole_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.linalg import inner, row_gram
+from ntfas_torch.receivers.batch import Batch, as_complex
+from ntfas_torch.receivers.learned import Learned, extrapolate
+from ntfas_torch.receivers.loop import has_settled, iterate
+from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal
+from ntfas_torch.receivers.updates import Updates, correlate
+
+INITS = ("random", "algebraic", "free")
+TOLERANCE = 1e-4
+MAX_ITERATIONS = 1000
+MOST_LAYERS = 10_000
+
+
+class Factors(NamedTuple):
+    """Stage 1's result. Each user's row of X and channel share an unknown complex factor."""
+
+    channel: Tensor  # Phi (B, K, N, P)
+    symbols: Tensor  # X (B, K, T)
+    noise_variance: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+
+class _Data(NamedTuple):
+    samples: Tensor
+    energy: Tensor
+
+
+class _State(NamedTuple):
+    channel: Tensor
+    symbols: Tensor
+    previous_symbols: Tensor
+    residual: Tensor
+
+
+class FirstStage(nn.Module):
+    """The start and the iterations. `BALSReceiver` describes the arguments."""
+
+    def __init__(
+        self,
+        users: int,
+        *,
+        init: Any,
+        layers: int | None,
+        parts: tuple[str, ...],
+        symbols: int,
+        tolerance: float,
+        max_iterations: int,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.users = users
+        self.init = one_of("init", init, INITS) if isinstance(init, str) else "given"
+        self.given = _checked_start(init, users) if self.init == "given" else None
+        self.layers = None if layers is None else whole_number("layers", layers, most=MOST_LAYERS)
+        self.symbols = whole_number("symbols", symbols, most=10**6)
+        if self.given is not None:
+            self.symbols = self.given.shape[-1]
+        self.tolerance = real_number("tolerance", tolerance, least=0)
+        self.max_iterations = whole_number("max_iterations", max_iterations)
+        self.seed = whole_number("seed", seed, least=0)
+        if parts and self.layers is None:
+            raise InputError("A learnable receiver has a fixed depth. Give layers, as in layers=4.")
+        self.learned = Learned(self._learned_shapes(), parts)
+
+    def check_symbols(self, symbols: int) -> None:
+        """Raise unless the start suits frames of T = `symbols`."""
+        if self.init == "algebraic" and symbols < self.users:
+            raise InputError(
+                f"The algebraic start needs at least as many symbols as users, and {symbols} < "
+                f"{self.users}. Raise system.symbols, or use the random start (bals)."
+            )
+        if self.init in ("given", "free") and symbols != self.symbols:
+            raise InputError(
+                f"The {self.init} start is for frames of {self.symbols} symbols, and these have "
+                f"{symbols}. Build or train the receiver for {symbols}, or use init=algebraic."
+            )
+
+    def forward(self, batch: Batch, updates: Updates) -> Factors:
+        learned = self.learned(batch.samples)
+        start = self._start(batch, updates, learned)
+        _, rows, symbols = batch.samples.shape
+        entries = len(updates.code_grams) * len(updates.phases)
+
+        def loading(name: str, index: int, noise_share: Tensor, samples: float) -> Tensor | None:
+            """The noise over one user's power, per sample that an unknown is fitted to."""
+            ridge = learned.get(name)
+            return None if ridge is None else ridge[index] * self.users / samples * noise_share
+
+        def step(index: int, data: _Data, state: _State) -> tuple[_State, Tensor]:
+            noise_share = state.residual / data.energy
+            guess, correlation = start.symbols, start.correlation
+            if index > 0:
+                momentum = learned.get("momentum")
+                guess = extrapolate(state.symbols, state.previous_symbols, momentum, index - 1)
+                correlation = correlate(data.samples, guess)
+            ridge = loading("channel_ridge", index, noise_share, rows * symbols / entries)
+            channel = updates.channel(correlation, row_gram(guess), ridge)
+            if index > 0:
+                relaxation = learned.get("channel_relaxation")
+                channel = extrapolate(channel, state.channel, relaxation, index - 1)
+
+            ridge = loading("symbol_ridge", index, noise_share, rows)
+            fit = updates.symbols(data.samples, channel, ridge)
+            residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
+            change = fit.fitted_energy(fit.symbols - guess)
+            relaxed = extrapolate(fit.symbols, guess, learned.get("symbol_relaxation"), index)
+            done = has_settled(change, resolved(residual, data.energy), data.energy, self.tolerance)
+            return _State(channel, relaxed, state.symbols, residual), done
+
+        state, iterations, converged = iterate(
+            step,
+            _Data(batch.samples, batch.energy),
+            _State(start.symbols, start.symbols, start.symbols, start.residual),  # no Phi yet
+            self.layers or self.max_iterations,
+            stop_early=self.layers is None,
+        )
+        unknowns = self.users * (entries + symbols - 1)
+        variance = noise_variance(state.residual, batch, unknowns)
+        return Factors(state.channel, state.symbols, variance, iterations, converged)
+
+    def _start(self, batch: Batch, updates: Updates, learned: dict[str, Tensor]) -> Start:
+        if self.init == "algebraic":
+            return algebraic_start(batch, updates, learned.get("start_ridge"))
+        symbols = batch.start
+        if symbols is None:
+            symbols = seeded_normal(self.seed, batch.samples, self.users, batch.samples.shape[-1])
+        if "start_symbols" in learned:
+            symbols = symbols + torch.view_as_complex(learned["start_symbols"])
+        return given_start(batch, symbols)
+
+    def _learned_shapes(self) -> dict[str, dict[str, tuple[int, ...]]]:
+        layers = self.layers or 0
+        starts: dict[str, dict[str, tuple[int, ...]]] = {
+            "random": {},
+            "algebraic": {"start_ridge": (2,)},
+        }
+        # The first layer has no earlier Phi or X to move away from.
+        later = {"relaxation": "channel_relaxation", "momentum": "momentum"} if layers > 1 else {}
+        shapes: dict[str, dict[str, tuple[int, ...]]] = {
+            "relaxation": {"symbol_relaxation": (layers,)},
+            "momentum": {},
+            "ridge": {"channel_ridge": (layers,), "symbol_ridge": (layers,)},
+            "start": starts.get(self.init, {"start_symbols": (self.users, self.symbols, 2)}),
+        }
+        for part, name in later.items():
+            shapes[part][name] = (layers - 1,)
+        return shapes
+
+
+def resolved(residual: Tensor, energy: Tensor) -> Tensor:
+    """|Y|² - |fit|², less what may be rounding. Else noise-free frames would stop early."""
+    return (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
+
+
+def noise_variance(residual: Tensor, batch: Batch, unknowns: int) -> Tensor:
+    """The squared residual per degree of freedom (B,), and no less than rounding lets it be."""
+    floor = torch.finfo(residual.dtype).eps * batch.energy
+    return residual.maximum(floor) / max(batch.samples.shape[1:].numel() - unknowns, 1)
+
+
+def _checked_start(values: Any, users: int) -> Tensor:
+    try:
+        start = as_complex(values)
+    except (TypeError, ValueError):
+        raise InputError(f"init must be {', '.join(INITS)} or a (K, T) array.") from None
+    if start.ndim < 2 or start.shape[-2] != users:
+        raise InputError(
+            f"init has shape {tuple(start.shape)}, but must be (K, T) with K = {users}, or one "
+            "such start for each frame."
+        )
+    return start
