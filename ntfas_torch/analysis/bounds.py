@@ -90,7 +90,7 @@ def cascade_crb(
     at_once = max(1, budget // max(_fisher_entries(schedule), users * symbols.shape[-1]))
     return torch.cat(
         [
-            _bound(overlap, code_grams, h.cdouble(), g.cdouble(), x.cdouble(), references)
+            _bound(overlap, code_grams, h.to(overlap), g.to(overlap), x.to(overlap), references)
             for h, g, x in zip(*(values.split(at_once) for values in truth), strict=True)
         ]
     )

@@ -79,36 +79,48 @@ def design_link(
         >>> link = design_link(estimate.ris_to_bs, estimate.user_to_ris, 4, snr_db=10)
         >>> spectral_efficiency(frames.ris_to_bs, frames.user_to_ris, link, snr_db=10)
     """
-    h, g = (channel.detach() for channel in checked_channels(ris_to_bs, user_to_ris))
+    h, g = checked_channels(ris_to_bs, user_to_ris)
     *batch, ports, elements = h.shape
     users = g.shape[-1]
     method = resolve_method(method, ports, rf_chains, elements, phase_bits)
     chains, levels, gain = int(rf_chains), phase_levels(phase_bits), amplitude(users, snr_db)
 
-    subsets = math.comb(ports, chains)
-    searched = subsets if method == "svd" or subsets <= FEW_SUBSETS else 0
-    starts = STARTS if method == "ascent" else 1
-    entries = max(searched, users * ports * elements, starts * users * (ports + chains * elements))
+    h, g = h.detach().reshape(-1, ports, elements), g.detach().reshape(-1, elements, users)
+    entries = max(ports * elements, STARTS * users * (ports + chains * elements))
+    if _is_exhaustive(method, ports, chains):
+        entries = max(entries, math.comb(ports, chains))
     frames = max(1, (_CPU_ENTRIES if is_readable(h) else _DEVICE_ENTRIES) // entries)
-
-    def design(*chunk: Tensor) -> Link:
-        wide = _in_noise_units(chunk[0], chunk[1], gain)
-        if searched:
-            link = best_subsets(wide[0].to(h.dtype), wide[1].to(h.dtype), chains, levels, starts)
-        else:
-            link = greedy_starts(*wide, chains, levels)
-        return ascend(*wide, link, levels) if method == "ascent" else link
-
-    chunks = h.reshape(-1, ports, elements), g.reshape(-1, elements, users)
-    links = list(map(design, *(channel.split(frames) for channel in chunks)))
+    links = [
+        _design_chunk(hs, gs, chains, gain, method, levels)
+        for hs, gs in zip(h.split(frames), g.split(frames), strict=True)
+    ]
     chosen = torch.cat([link.ports for link in links]).sort().values
     phases = anchored(torch.cat([link.phases for link in links]), levels).to(h.dtype)
     return Link(chosen.reshape(*batch, chains), phases.reshape(*batch, elements))
 
 
+def _is_exhaustive(method: str, ports: int, chains: int) -> bool:
+    return method == "svd" or math.comb(ports, chains) <= FEW_SUBSETS
+
+
+def _design_chunk(
+    h: Tensor, g: Tensor, chains: int, gain: float, method: str, levels: int | None
+) -> Link:
+    """The links (B, 1, ...) of B frames. The search keeps their precision; ascent takes double."""
+    dtype = h.dtype
+    h, g = _in_noise_units(h, g, gain)
+    if method == "svd":
+        return best_subsets(h.to(dtype), g.to(dtype), chains, levels, count=1)
+    if _is_exhaustive(method, h.shape[1], chains):
+        starts = best_subsets(h.to(dtype), g.to(dtype), chains, levels, count=STARTS)
+    else:
+        starts = greedy_starts(h, g, chains, levels)
+    return ascend(h, g, starts, levels)
+
+
 def _in_noise_units(h: Tensor, g: Tensor, gain: float) -> tuple[Tensor, Tensor]:
     """Doubles with the cascade times `gain`: H of unit power in each column, bad frames zero."""
-    h, g = h.cdouble(), g.cdouble()
+    h, g = h.to(torch.complex128), g.to(torch.complex128)
     level = squared_magnitude(h).mean(1, keepdim=True).sqrt()
     h, g = h / positive(level), g * (gain * level.mT)
     strength = squared_magnitude(g).sum((1, 2), keepdim=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.checks import whole_number
+from ntfas_torch.linalg import unit_phase
 
 MOST_PHASE_BITS = 16
 
@@ -23,15 +24,15 @@ def phasor(angles: Tensor) -> Tensor:
 
 
 def nearest_phase(values: Tensor, levels: int | None) -> Tensor:
-    """The allowed coefficient nearest in angle to each value, and 1 for a value of 0."""
-    directions = torch.where(values == 0, 1, values)
+    """The allowed coefficient nearest in angle to each value."""
     if levels is None:
-        # Unlike `unit_phase`, this needs no floor: weak elements still get their own phase.
-        return directions.sgn()
+        return unit_phase(values)
     step = 2 * math.pi / levels
-    return phasor((directions.angle() / step).round() * step)
+    return phasor((values.angle() / step).round() * step)
 
 
 def anchored(values: Tensor, levels: int | None) -> Tensor:
     """`nearest_phase` of values (..., Nr), turned so that the first is 1. No rate notices."""
-    return nearest_phase(values * nearest_phase(values[..., :1], None).conj(), levels)
+    directions = unit_phase(values)
+    turned = directions * directions[..., :1].conj()
+    return turned if levels is None else nearest_phase(turned, levels)

@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import identity_like, is_readable, real_diagonal
+from ntfas_torch.linalg import is_readable
+from ntfas_torch.link.candidates import log_det
 from ntfas_torch.link.phases import phase_levels, phasor
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import noise_variance
@@ -41,7 +43,7 @@ def spectral_efficiency(ris_to_bs: Any, user_to_ris: Any, link: Link, snr_db: fl
     batch = _common_batch(h.shape[:-2], ports.shape[:-1], phases.shape[:-1])
     rows = ports.unsqueeze(-1).expand(*batch, -1, h.shape[-1])
     selected = h.expand(*batch, -1, -1).gather(-2, rows)
-    equivalent = (selected.cdouble() * phases.unsqueeze(-2)) @ g.cdouble()
+    equivalent = (selected.to(torch.complex128) * phases.unsqueeze(-2)) @ g.to(torch.complex128)
     return log_det(equivalent * amplitude(g.shape[-1], snr_db)).to(h.dtype.to_real())
 
 
@@ -58,19 +60,6 @@ def random_link(draws: Draws, system: System, phase_bits: int | None = None) -> 
 def amplitude(users: int, snr_db: float) -> float:
     """sqrt(rho/K): the factor that puts a channel in units of the noise."""
     return noise_variance(users, real_number("snr_db", snr_db, -1000, 1000)) ** -0.5
-
-
-def log_det(equivalent: Tensor) -> Tensor:
-    """log2 det(I + E E^H) of E (..., M, K), as doubles (...).
-
-    In single precision, the rounding of E E^H would pass for extra streams at high SNR.
-    """
-    wide = equivalent.cdouble()
-    if wide.shape[-2] > wide.shape[-1]:
-        wide = wide.mT
-    gram = wide @ wide.mH
-    factor, info = torch.linalg.cholesky_ex(gram + identity_like(gram))
-    return torch.where(info == 0, 2 * real_diagonal(factor).log2().sum(-1), torch.nan)
 
 
 def checked_channels(ris_to_bs: Any, user_to_ris: Any) -> tuple[Tensor, Tensor]:
@@ -105,10 +94,10 @@ def _checked_link(link: Link, ris_to_bs: Tensor) -> tuple[Tensor, Tensor]:
     return ports.long(), phases
 
 
-def _common_batch(*shapes: torch.Size) -> torch.Size:
+def _common_batch(*shapes: torch.Size) -> tuple[int, ...]:
     try:
-        return torch.broadcast_shapes(*shapes)
-    except RuntimeError:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
         listed = " and ".join(str(tuple(shape)) for shape in shapes)
         raise InputError(
             f"The batch axes {listed} do not match. Give every array the same ones, or none."

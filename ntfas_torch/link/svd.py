@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import energy, inner, is_readable, top_eigenvector
+from ntfas_torch.linalg import energy, inner, is_readable, khatri_rao, top_eigenvector
+from ntfas_torch.link.candidates import equivalent_channel, log_det, select_ports
 from ntfas_torch.link.phases import anchored
-from ntfas_torch.link.rate import Link, log_det
+from ntfas_torch.link.rate import Link
 
-_CACHE_ENTRIES = 2**18
-"""On a CPU, subsets are rated in chunks whose unfoldings stay in the cache."""
+_CACHE_ENTRIES = 2**19
+"""On a CPU, subsets are rated in chunks that stay in the cache."""
 _DEVICE_ENTRIES = 2**24
 _SQUARINGS = {torch.complex64: (7, 16), torch.complex128: (8, 32)}
 """What suffices for most eigenvectors, and what suffices when the top two eigenvalues are close."""
@@ -27,18 +28,15 @@ def best_subsets(h: Tensor, g: Tensor, chains: int, levels: int | None, count: i
     With `levels`, phases are rounded before the subsets are rated. Ties go to the earlier subset.
     """
     subsets = torch.as_tensor(_all_subsets(h.shape[1], chains), device=h.device)
-    cascade = h.unsqueeze(2) * g.mT.unsqueeze(1)  # (B, N, K, Nr)
     budget = _CACHE_ENTRIES if is_readable(h) else _DEVICE_ENTRIES
     at_once = max(1, budget // (chains * g.shape[1] * g.shape[2]))
-    rates = torch.cat(
-        [
-            torch.cat([_rates(frames, part, levels) for part in subsets.split(at_once)], 1)
-            for frames in cascade.split(max(1, at_once // len(subsets)))
-        ]
-    )
-    ports = subsets[rates.argsort(descending=True, stable=True)[:, :count]]
-    frame = torch.arange(len(h), device=h.device)[:, None, None]
-    return Link(ports, _phases(cascade[frame, ports].flatten(2, 3), levels))
+    frames = max(1, at_once // len(subsets))
+    rates = [
+        torch.cat([_rates(hs, gs, part, levels) for part in subsets.split(at_once)], 1)
+        for hs, gs in zip(h.split(frames), g.split(frames), strict=True)
+    ]
+    ports = subsets[torch.cat(rates).argsort(descending=True, stable=True)[:, :count]]
+    return Link(ports, _phases(select_ports(h, ports), g, levels))
 
 
 @functools.lru_cache(maxsize=8)
@@ -46,21 +44,23 @@ def _all_subsets(ports: int, chains: int) -> np.ndarray:
     return np.array(list(itertools.combinations(range(ports), chains)), np.int64)
 
 
-def _rates(cascade: Tensor, subsets: Tensor, levels: int | None) -> Tensor:
+def _rates(h: Tensor, g: Tensor, subsets: Tensor, levels: int | None) -> Tensor:
     """The rates (B, S) of the subsets (S, M)."""
-    slices = cascade.index_select(1, subsets.flatten()).unflatten(1, subsets.shape)
-    unfolded = slices.flatten(2, 3)
-    equivalent = unfolded @ _phases(unfolded, levels).unsqueeze(-1)
-    return log_det(equivalent.view(slices.shape[:-1]))
+    selected = select_ports(h, subsets.unsqueeze(0))
+    return log_det(equivalent_channel(selected, g, _phases(selected, g, levels)))
 
 
-def _phases(unfolded: Tensor, levels: int | None) -> Tensor:
-    """exp(-j angle(u)), as (..., Nr), from the transposed mode-3 unfolding Z^T (..., M*K, Nr).
+def _phases(selected: Tensor, g: Tensor, levels: int | None) -> Tensor:
+    """exp(-j angle(u)), as (B, S, Nr), for Hs = `selected` (B, S, M, Nr).
 
-    conj(u) is the top right singular vector of Z^T, found from the smaller of its Gram matrices.
+    With Z (M*K, Nr) the transposed mode-3 unfolding, conj(u) is the top eigenvector of
+    Z^H Z = (Hs^H Hs) ∘ (conj(G) G^T). For a large RIS it comes from the smaller Z Z^H instead.
     """
-    if unfolded.shape[-1] <= unfolded.shape[-2]:
-        return anchored(_settled_eigenvector(unfolded.mH @ unfolded), levels)
+    chains, (elements, users) = selected.shape[2], g.shape[1:]
+    if elements <= chains * users:
+        gram = (selected.mH @ selected) * (g.conj() @ g.mT).unsqueeze(1)
+        return anchored(_settled_eigenvector(gram), levels)
+    unfolded = khatri_rao(selected, g.mT.unsqueeze(1))
     left = _settled_eigenvector(unfolded @ unfolded.mH)
     return anchored((left.conj().unsqueeze(-2) @ unfolded).squeeze(-2).conj(), levels)
 
