@@ -4,7 +4,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.link import design
+from ntfas_torch.link import ascent, design
 from ntfas_torch.link.design import design_link, resolve_method
 from ntfas_torch.link.rate import spectral_efficiency
 
@@ -79,7 +79,8 @@ def test_batch_axes_and_precision_follow_the_input(channels, method, ports):
 
 
 @every_path
-def test_nothing_leaves_the_device(method, ports):
+def test_nothing_leaves_the_device(monkeypatch, method, ports):
+    monkeypatch.setattr(ascent, "_HEATS", ((1, 2), (1, 1)))  # fake operations are slow
     with FakeTensorMode():
         h = torch.empty(3, ports, 1, dtype=torch.complex64, device="meta")
         g = torch.empty(3, 1, 2, dtype=torch.complex64, device="meta")

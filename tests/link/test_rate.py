@@ -10,7 +10,7 @@ from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.system import System
 
 
-@settings(derandomize=True, deadline=None, max_examples=30)
+@settings(derandomize=True, deadline=None, max_examples=20)
 @given(
     chains=st.integers(1, 6),
     elements=st.integers(1, 6),

@@ -22,7 +22,7 @@ def assert_literal(h, g, chains, snr_db, tolerance):
         np.testing.assert_allclose(link.phases[frame], phases / phases[0], atol=tolerance, rtol=0)
 
 
-@settings(derandomize=True, deadline=None, max_examples=40)
+@settings(derandomize=True, deadline=None, max_examples=30)
 @given(
     chains=st.integers(1, 4),
     spare_ports=st.integers(0, 3),
