@@ -62,10 +62,19 @@ def inverse(gram: Tensor, ridge: Tensor | None = None) -> Tensor:
     Each diagonal entry is raised by one rounding error, which keeps a rank-deficient matrix
     invertible whatever the scale of its rows. What is singular even so comes back non-finite.
     """
-    loaded = gram * (1 + torch.finfo(gram.dtype).eps * identity_like(gram))
+    loaded = _loaded(gram)
     if ridge is not None:
         loaded = loaded + torch.diag_embed(ridge)
     return torch.linalg.inv_ex(loaded).inverse
+
+
+def solve(gram: Tensor, vector: Tensor) -> Tensor:
+    """`inverse(gram) @ vector` for one vector (..., n), at a third of the work."""
+    return torch.linalg.solve_ex(_loaded(gram), vector.unsqueeze(-1)).result.squeeze(-1)
+
+
+def _loaded(gram: Tensor, roundings: int = 1) -> Tensor:
+    return gram * (1 + roundings * torch.finfo(gram.dtype).eps * identity_like(gram))
 
 
 def whitener(gram: Tensor) -> Tensor:
@@ -74,11 +83,9 @@ def whitener(gram: Tensor) -> Tensor:
     The loading outweighs the rounding in `gram`, so that dependent rows come out short instead of
     failing. A failure all the same comes back as NaN.
     """
-    eye = identity_like(gram)
-    loading = 4 * gram.shape[-1] * torch.finfo(gram.dtype).eps
-    factor, info = torch.linalg.cholesky_ex(gram * (1 + loading * eye))
+    factor, info = torch.linalg.cholesky_ex(_loaded(gram, 4 * gram.shape[-1]))
     factor = torch.where(info[..., None, None] == 0, factor, torch.nan)
-    return torch.linalg.solve_triangular(factor, eye, upper=False)
+    return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
 
 
 def top_eigenvector(gram: Tensor, squarings: int | None = None) -> Tensor:

@@ -25,7 +25,7 @@ def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool 
     """
     # Symbols beyond the K-th add precision, but no rank.
     rank_symbols = min(symbols, schedule.users)
-    _check_sounding(schedule)
+    check_sounding(schedule)
     _check_paper_inequalities(schedule, symbols)
     _check_ports(schedule, rank_symbols)
     if not known_symbols:
@@ -52,7 +52,8 @@ def warn_of_extension_floor(schedule: Schedule) -> None:
         )
 
 
-def _check_sounding(schedule: Schedule) -> None:
+def check_sounding(schedule: Schedule) -> None:
+    """Raise unless every port is sounded, or can be inferred from those that are."""
     ports, sounded = schedule.num_ports, schedule.sounded_ports
     missing = np.setdiff1d(range(ports), sounded)
     if len(missing) == 0:

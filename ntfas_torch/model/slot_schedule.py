@@ -1,0 +1,170 @@
+"""The competing protocols, Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X for slots j = 1 … I*P.
+
+They are reconstructed from the abstract of arXiv:2604.18138. Both take the I*P*T channel uses and
+the unit-modulus phases and codes of NTFAS, and so the same overhead and transmit energy.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import one_of
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.identifiability import check_sounding
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.schedule_design import design_codes, design_phases
+
+PROTOCOLS = ("npf", "pf")
+MOST_UNKNOWNS = 2048
+"""Nr(N+K). The G update solves for Nr*K unknowns at once, in every frame and iteration."""
+_LARGEST_TABLE = 2**25
+_CANDIDATES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class SlotSchedule:
+    """Ports (J, M), RIS phases (J, Nr) and codes (J, K) for each of J slots.
+
+    `frame_shape` groups the slots into blocks, and `port_covariance` is as in `Schedule`.
+    """
+
+    selection: np.ndarray
+    phases: np.ndarray
+    codes: np.ndarray
+    frame_shape: tuple[int, int, int]
+    port_covariance: np.ndarray | None = None
+
+    @cached_property
+    def sounded_ports(self) -> np.ndarray:
+        return np.unique(self.selection)
+
+    @cached_property
+    def incidence(self) -> np.ndarray:
+        """(sounded ports, J): 1 where slot j selects that port."""
+        return (self.selection == self.sounded_ports[:, None, None]).sum(-1)
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """w[j,r,k] = Theta[j,r] C[j,k], by which H[n,r] G[r,k] X[k,t] enters slot j."""
+        return self.phases[:, :, None] * self.codes[:, None]
+
+    @cached_property
+    def port_grams(self) -> np.ndarray:
+        """(N, Nr, K, Nr, K): the sum of conj(w[j,r,k]) w[j,s,l] over the slots at each port."""
+        seen = (self.weights[visits > 0] for visits in self.incidence)
+        return np.stack([np.tensordot(weights.conj(), weights, (0, 0)) for weights in seen])
+
+    def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
+        """A (..., J*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
+        ports = torch.as_tensor(self.selection, device=ris_to_bs.device)
+        phases, codes = (torch.as_tensor(v).to(ris_to_bs)[:, None] for v in (self.phases, self.codes))
+        rows = (ris_to_bs[..., ports, :] * phases).flatten(-3, -2) @ user_to_ris
+        return (rows.unflatten(-2, ports.shape) * codes).flatten(-3, -2)
+
+
+def design_slot_schedule(protocol: str, ntfas: Schedule, symbols: int) -> SlotSchedule:
+    """A competing schedule with the sizes and the sounded ports of `ntfas`.
+
+    In "npf" (nested PARAFAC2) ports, phases and codes change in every slot. In "pf" (PARAFAC)
+    ports and phases stay for each of P blocks, and codes change over its I slots. Of several
+    seeded candidates, the best conditioned is taken. If none is identifiable, that is an error.
+    """
+    one_of("protocol", protocol, PROTOCOLS)
+    ports, elements, users = len(ntfas.sounded_ports), ntfas.ris_elements, ntfas.users
+    unknowns = elements * (ports + users)
+    if unknowns > MOST_UNKNOWNS or ports * (elements * users) ** 2 > _LARGEST_TABLE:
+        raise InputError(
+            f"The trilinear receivers take at most Nr(N+K) = {MOST_UNKNOWNS} and N(Nr K)² = "
+            f"{_LARGEST_TABLE:,}, and this system is larger. Lower system.ris_elements."
+        )
+    _, slots, chains = ntfas.frame_shape
+    if protocol == "pf" and slots * chains < ports:
+        raise InputError(
+            f"The pf protocol cannot sound {ports} ports in {slots} blocks of {chains}. Raise "
+            "system.slots."
+        )
+    check_sounding(ntfas)
+    tries = max(2, min(_CANDIDATES, 2**27 // unknowns**3))
+    candidates = (_candidate(protocol, ntfas, seed) for seed in range(tries))
+    cost, best = min(((_error_gain(each, symbols), each) for each in candidates), key=lambda x: x[0])
+    if cost == np.inf:
+        raise InputError(
+            f"The {protocol} protocol cannot identify this system: its Jacobian in H, G and X has "
+            "too low a rank. Raise system.slots or system.blocks, or lower system.ris_elements or "
+            "system.users."
+        )
+    return best
+
+
+def _candidate(protocol: str, ntfas: Schedule, seed: int) -> SlotSchedule:
+    blocks, slots, chains = ntfas.frame_shape
+    sounded, elements, users = ntfas.sounded_ports, ntfas.ris_elements, ntfas.users
+    rng = np.random.default_rng(seed)
+    changes = blocks * slots if protocol == "npf" else slots
+    selection = sounded[_shuffled_ports(rng, changes, chains, len(sounded))]
+    phases = design_phases(changes, elements)
+    if seed % 2:
+        phases = np.exp(2j * np.pi * rng.random(phases.shape))
+    if protocol == "npf":
+        codes = np.exp(2j * np.pi * rng.random((changes, users)))
+        return SlotSchedule(selection, phases, codes, ntfas.frame_shape, ntfas.port_covariance)
+    return SlotSchedule(
+        selection.repeat(blocks, 0),
+        phases.repeat(blocks, 0),
+        np.tile(_slot_codes(blocks, users), (slots, 1)),
+        (slots, blocks, chains),
+        ntfas.port_covariance,
+    )
+
+
+@cache
+def _slot_codes(slots: int, users: int) -> np.ndarray:
+    """Orthogonal codes, or the least coherent ones where there are too few slots for that."""
+    if slots >= users:
+        return design_phases(slots, users)
+    return design_codes(np.zeros((slots, 1), int), users)
+
+
+def _shuffled_ports(rng: np.random.Generator, rows: int, chains: int, ports: int) -> np.ndarray:
+    """Even visits in random company. In a fixed cycle, a port would confuse the DFT's columns."""
+    visits, selection = np.zeros(ports), np.empty((rows, chains), int)
+    for row in selection:
+        row[:] = np.sort((visits + rng.random(ports)).argsort()[:chains])
+        visits[row] += 1
+    return selection
+
+
+def _error_gain(schedule: SlotSchedule, symbols: int) -> float:
+    """trace(F^+) for the Fisher matrix F of H, G and X at a generic point, or infinity.
+
+    F may lack only the Nr factors that H and G share and the K that G and X share.
+    """
+    grams = schedule.port_grams
+    ports, elements, users = grams.shape[:3]
+    rng = np.random.default_rng(0)
+    # Equal magnitudes, so that no port or element counts for more than another.
+    h, g = (np.exp(2j * np.pi * rng.random(s)) for s in ((ports, elements), (elements, users)))
+    x = design_phases(users, users)[:, : min(symbols, users)]  # more columns add no rank
+    x = x * np.exp(2j * np.pi * rng.random(x.shape))
+    xx, eye = x.conj() @ x.T, np.eye(x.shape[1])
+
+    def block(left: str, right: str, rows: int, *factors: np.ndarray) -> np.ndarray:
+        plan = ("greedy", 4 * _LARGEST_TABLE)  # room for intermediates
+        return np.einsum(f"nrksl,{left}->{right}", grams, *factors, optimize=plan).reshape(rows, -1)
+
+    size_h, size_g = h.size, g.size
+    hh = block("rk,sl,kl,nm", "nrms", size_h, g.conj(), g, xx, np.eye(ports))
+    hg = block("rk,ns,kl", "nrsl", size_h, g.conj(), h, xx)
+    hx = block("rk,kt,ns,sl", "nrlt", size_h, g.conj(), x.conj(), h, g)
+    gg = block("nr,ns,kl", "rksl", size_g, h.conj(), h, xx)
+    gx = block("nr,kt,ns,sl", "rklt", size_g, h.conj(), x.conj(), h, g)
+    mixing = block("nr,rk,ns,sl", "kl", users, h.conj(), g.conj(), h, g)
+    fisher = np.block(
+        [[hh, hg, hx], [hg.conj().T, gg, gx], [hx.conj().T, gx.conj().T, np.kron(mixing, eye)]]
+    )
+    values = np.linalg.eigvalsh(fisher)[elements + users :]
+    # Rounding makes every machine choose alike.
+    return float(f"{np.sum(1 / values):.6g}") if values[0] > 1e-10 * values[-1] else np.inf
