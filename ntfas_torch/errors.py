@@ -1,4 +1,4 @@
-"""The one error and the one warning that users are meant to read."""
+"""The error and the warning that users are meant to read."""
 
 
 class InputError(ValueError):

@@ -4,8 +4,20 @@
 rank one, so nothing that handles frames calls them. Here a bad matrix spoils only its own result.
 """
 
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
+
+
+def as_complex(values: Any) -> Tensor:
+    """A complex tensor, double if `values` is."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        # A copy in native order: torch takes no negative strides, and no big-endian numbers.
+        values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    return values.to(torch.promote_types(values.dtype, torch.complex64)).resolve_conj()
 
 
 def is_readable(tensor: Tensor) -> bool:

@@ -23,7 +23,7 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """Yield a stream whose content replaces `path` once the block ends without an error."""
     target = Path(os.path.realpath(expand_home(path)))  # write through a link, not over it
     temporary = target.parent / f".{target.name[:40]}.{secrets.token_hex(4)}.tmp"
-    with _explained(f"Cannot write {path}"):
+    with explained(f"Cannot write {path}"):
         if target.exists() and not target.is_file():
             raise InputError(f"Cannot write {path}: it is a folder or a device. Name a file.")
         try:
@@ -48,14 +48,15 @@ def write_text(path: Path, text: str) -> None:
 def make_folder(path: Path) -> None:
     """Create the folder and its parents, and check that files can be written in it."""
     folder = expand_home(path)
-    with _explained(f"Cannot write in the folder {path}"):
+    with explained(f"Cannot write in the folder {path}"):
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as probe:
             probe.write(b"\0")
 
 
 @contextmanager
-def _explained(failure: str) -> Iterator[None]:
+def explained(failure: str) -> Iterator[None]:
+    """Turn an OSError into `failure`, with its cause and the mend."""
     try:
         yield
     except OSError as error:

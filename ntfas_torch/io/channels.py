@@ -29,15 +29,20 @@ class ChannelSet:
 
 
 def read_channels(
-    path: Path | str, *, names: Mapping[str, str] | None = None, axes: str | None = None
+    path: Path | str,
+    *,
+    names: Mapping[str, str] | None = None,
+    axes: str | None = None,
+    prefix: str = "channel.",
 ) -> ChannelSet:
     """Read H (N, Nr) and G (Nr, K), each with an optional axis of realisations, first or last.
 
     A single H serves every G, and the reverse. `names` maps "H" and "G" to the file's own names.
-    `axes` is "first", "last", or the stored orders, such as "NrNF+KNrF".
+    `axes` is "first", "last", or the stored orders, such as "NrNF+KNrF". Messages put `prefix`
+    before those two options.
     """
     roles = (RIS_TO_BS, USER_TO_RIS)
-    with open_arrays(path, ("H", "G"), names, prefix="channel.") as file:
+    with open_arrays(path, ("H", "G"), names, prefix=prefix) as file:
         stored = [
             Stored(RIS_TO_BS, file.require("H", main=True)),
             Stored(USER_TO_RIS, file.require("G")),
@@ -51,10 +56,15 @@ def read_channels(
     return ChannelSet(channels["H"], channels["G"], arrays.describe(F=len(channels["H"])))
 
 
-def read_covariance(path: Path | str, *, name: str = "R") -> np.ndarray:
-    """Read an (N, N) port covariance as complex128, Hermitian and semidefinite up to rounding."""
-    with open_arrays(path, ("R",), {"R": name}, prefix="channel.") as file:
-        variable = file.require("R")
+def read_covariance(path: Path | str, *, name: str | None = None) -> np.ndarray | None:
+    """Read an (N, N) port covariance as complex128, Hermitian and semidefinite up to rounding.
+
+    The result is None if the file has no R, and no other `name` was asked for.
+    """
+    with open_arrays(path, ("R",), {"R": name} if name else {}, prefix="covariance.") as file:
+        variable = file.find("R")
+        if variable is None:
+            return None
         what = f"{variable.name} in {file.path}"
         shape = tuple(length for length in variable.shape if length != 1) or (1, 1)
         if len(shape) != 2 or shape[0] != shape[1]:

@@ -38,16 +38,25 @@ class Trained:
     schedule: Schedule
     system: System
     learned_schedule: bool
+    channel_file: dict[str, Any] | None  # its digest, and the realisations used in training
 
     def receiver(self, schedule: Schedule | None = None, **options: Any) -> BALSReceiver:
-        """The receiver, on its own schedule or on another with as many users."""
+        """The receiver, on its own schedule or on another with as many users.
+
+        With fewer `layers` it is the first ones, and with more it goes on classically.
+        """
         if schedule is not None and schedule.users != self.system.users:
             raise InputError(
                 f"{self.path} was trained for {self.system.users} users, and this system has "
                 f"{schedule.users}. Train one for it: ntfas-train system.users={schedule.users}."
             )
         receiver = KINDS[self.kind](schedule or self.schedule, **{**self.options, **options})
-        receiver.load_state_dict(self.weights)
+        weights = dict(self.weights)
+        if "layers" in options:
+            for name, neutral in receiver.state_dict().items():
+                kept = weights.get(name, neutral)[: len(neutral)]
+                weights[name] = torch.cat([kept, neutral[len(kept) :]])
+        receiver.load_state_dict(weights, strict="layers" not in options)
         return receiver
 
 
@@ -72,7 +81,11 @@ def shipped_checkpoint(users: int, init: str) -> Path:
 
 
 def describe_receiver(
-    receiver: BALSReceiver, schedule: Schedule, system: System, learned_schedule: bool
+    receiver: BALSReceiver,
+    schedule: Schedule,
+    system: System,
+    learned_schedule: bool = False,
+    channel_file: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The checkpoint's entry for `receiver` on `schedule`."""
     covariance = schedule.port_covariance
@@ -90,6 +103,7 @@ def describe_receiver(
         },
         "system": asdict(system),
         "learned_schedule": learned_schedule,
+        "channel_file": channel_file,
     }
 
 
@@ -146,6 +160,7 @@ def read_trained(path: Path | str) -> Trained:
             Schedule(**entry["schedule"]),
             System(**entry["system"]),
             entry["learned_schedule"],
+            entry["channel_file"],
         )
         if not all(weight.isfinite().all() for weight in trained.receiver().parameters()):
             raise ValueError("its weights are not finite")

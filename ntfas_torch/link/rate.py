@@ -10,13 +10,12 @@ from torch import Tensor
 
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import is_readable
+from ntfas_torch.linalg import as_complex, is_readable
 from ntfas_torch.link.candidates import log_det
 from ntfas_torch.link.phases import phase_levels, phasor
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import noise_variance
 from ntfas_torch.model.system import System
-from ntfas_torch.receivers.batch import as_complex
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
+from ntfas_torch.linalg import as_complex, energy, is_readable, positive, squared_magnitude, unit_phase
 from ntfas_torch.receivers.estimate import Estimate
 
 _CHUNK_BYTES = 20 * 2**20
@@ -66,15 +65,6 @@ def checked_input(
             "received, or none. For one known column, pass X[..., :1]."
         )
     return received, reference.to(received).expand(*batch_shape, *reference.shape[-2:])
-
-
-def as_complex(values: Any) -> Tensor:
-    """A complex tensor, double if `values` is."""
-    if not isinstance(values, Tensor):
-        array = np.asarray(values)
-        # A copy in native order: torch takes no negative strides, and no big-endian numbers.
-        values = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    return values.to(torch.promote_types(values.dtype, torch.complex64)).resolve_conj()
 
 
 def solve_frames(

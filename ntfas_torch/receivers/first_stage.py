@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ntfas_torch.checks import one_of, real_number, whole_number
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import inner, row_gram
-from ntfas_torch.receivers.batch import Batch, as_complex
+from ntfas_torch.linalg import as_complex, inner, row_gram
+from ntfas_torch.receivers.batch import Batch
 from ntfas_torch.receivers.learned import Learned, extrapolate
 from ntfas_torch.receivers.loop import has_settled, iterate
 from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal

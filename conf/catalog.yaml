@@ -1,0 +1,57 @@
+# The receivers that can be named. Any other key of an entry is an argument of its _target_.
+catalog:
+  bals:
+    _target_: ntfas_torch.BALSReceiver
+    label: BALS
+    tolerance: 1e-4
+    max_iterations: 1000
+  fast:
+    _target_: ntfas_torch.BALSReceiver
+    label: BALS, closed-form start
+    init: algebraic
+    tolerance: 1e-4
+    max_iterations: 1000
+  refined:
+    _target_: ntfas_torch.experiments.catalog.refined
+    label: Refined
+    rounds: 3
+  unrolled:
+    _target_: ntfas_torch.experiments.catalog.unrolled
+    label: Unrolled
+    checkpoint: ${checkpoint}
+    init: algebraic # which shipped weights, if there is no checkpoint
+    layers: ${depth}
+  unrolled_untrained:
+    _target_: ntfas_torch.experiments.catalog.unrolled
+    label: Unrolled, untrained
+    checkpoint: ${checkpoint}
+    init: ${catalog.unrolled.init}
+    layers: ${depth}
+    trained: false
+  tals_npf:
+    _target_: ntfas_torch.experiments.catalog.trilinear
+    label: TALS, NPF protocol
+    protocol: npf
+  tals_pf:
+    _target_: ntfas_torch.experiments.catalog.trilinear
+    label: TALS, PF protocol
+    protocol: pf
+  data_aided:
+    _target_: ntfas_torch.experiments.contenders.DataAided
+    label: Data-aided
+  perfect_csi:
+    _target_: ntfas_torch.experiments.contenders.PerfectCSI
+    label: Perfect CSI
+  random_design:
+    _target_: ntfas_torch.experiments.contenders.RandomDesign
+    label: Random ports and phases
+  crb:
+    _target_: ntfas_torch.experiments.contenders.Bound
+    label: CRB
+  crb_known_symbols:
+    _target_: ntfas_torch.experiments.contenders.Bound
+    label: CRB, known symbols
+    known_symbols: true
+
+checkpoint: null # weights for unrolled, in place of the shipped ones
+depth: null # layers for unrolled, in place of those it was trained with

@@ -1,0 +1,30 @@
+# What evaluation and training share. docs/options.md describes every option.
+defaults:
+  - channel: rayleigh
+  - _self_
+
+system:
+  users: 4 # K
+  ports: 8 # N
+  rf_chains: 4 # M
+  ris_elements: 8 # Nr
+  blocks: 5 # I
+  slots: 10 # P
+  symbols: 100 # T
+  references: 1 # R
+modulation: 16psk
+
+schedule: # a file with Theta, C, and S or ports, in place of the designed schedule
+  path: null
+  names: { Theta: null, C: null, S: null, ports: null }
+  axes: null
+  port_base: null
+covariance: # a file with a port covariance R, or with channels to learn one from
+  path: null
+  names: { R: null, H: null, G: null }
+  axes: null
+
+seed: 0
+device: auto
+precision: single
+output: null

@@ -1,0 +1,57 @@
+"""95% confidence intervals. The frames are the independent trials, not the bits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv, stdtrit
+
+_TAIL = 0.025
+
+
+class Interval(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def error_rate(errors: np.ndarray, trials: int, burst: int) -> Interval:
+    """The error rate, from the error counts (F,) of frames of `trials` bits each.
+
+    This is Fay and Feuer's gamma interval (Statistics in Medicine 16, 1997), which matches the
+    total's mean and variance. Its upper end allows for one more frame with `burst` errors, or as
+    many as the worst so far: a rare kind of frame may dominate the rate and not have come up yet.
+    """
+    frames, total = len(errors), float(errors.sum(dtype=np.int64))
+    variance = max(frames * float(errors.var(ddof=1)) if frames > 1 else total**2, 1e-9)
+    unseen = max(float(errors.max()), burst)
+    low = _gamma_quantile(total, variance, _TAIL) if total else 0.0
+    high = _gamma_quantile(total + unseen, variance + unseen**2, 1 - _TAIL)
+    return Interval(*(min(count / (frames * trials), 1.0) for count in (total, low, high)))
+
+
+def mean(values: np.ndarray) -> Interval:
+    """The mean of values (F,), with Student's interval. Of a paired difference, pass `a - b`."""
+    centre, frames = float(values.mean(dtype=np.float64)), len(values)
+    if frames < 2:
+        return Interval(centre, -np.inf, np.inf)
+    half = float(stdtrit(frames - 1, 1 - _TAIL) * values.std(ddof=1, dtype=np.float64))
+    return Interval(centre, centre - half / frames**0.5, centre + half / frames**0.5)
+
+
+def mean_db(values: np.ndarray, paired_with: np.ndarray | None = None) -> Interval:
+    """The mean of positive values (F,) in dB, or its ratio to that of others on the same frames.
+
+    The interval is the delta method's.
+    """
+    sides = [values] if paired_with is None else [values, paired_with]
+    level, influence = 0.0, np.zeros(len(values))
+    for sign, side in zip((1, -1), sides, strict=False):
+        centre = max(float(side.mean(dtype=np.float64)), np.finfo(float).tiny)
+        level += sign * 10 * np.log10(centre)
+        influence += sign * 10 / np.log(10) * (side.astype(np.float64) / centre - 1)
+    spread = mean(influence)
+    return Interval(*(float(level + end - spread.value) for end in spread))
+
+
+def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
+    return float(gammaincinv(mean**2 / variance, probability) * variance / mean)

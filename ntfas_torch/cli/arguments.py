@@ -1,0 +1,55 @@
+"""Making what people type safe for Hydra's override grammar."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+_TEXT = re.compile(r"(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)")
+_LISTS = ("snr_db", "receivers")
+
+
+def is_multirun(arguments: Sequence[str]) -> bool:
+    return any(word in ("-m", "--multirun", "hydra.mode=MULTIRUN") for word in arguments)
+
+
+def protected(argument: str, multirun: bool) -> str:
+    """One `key=value`, with text quoted, and with brackets around a bare list.
+
+    Unquoted, `medição.mat` and `frame (1).mat` are syntax errors, and `2024_01` is 202401.
+    """
+    key, equals, value = argument.partition("=")
+    name = key.lstrip("+")
+    if not equals or key.startswith(("-", "~")) or value == "null" or _is_quoted(value):
+        return argument
+    if _TEXT.fullmatch(name) or name in ("hydra.run.dir", "hydra.sweep.dir"):
+        if re.search(r"\$\{[\w.]+(:[^}]*)?\}", value):  # an interpolation is meant
+            return f"{key}={quoted(value, literal=False)}"
+        sweeps = multirun and name != "output" and not _exists(value)
+        return f"{key}={','.join(map(quoted, value.split(',') if sweeps else [value]))}"
+    if name == "snr_db" and not (multirun and "," in value or "(" in value or "$" in value):
+        return f"{key}={quoted(value)}"  # read later, in MATLAB's syntax too
+    if name in _LISTS and not multirun and "," in value and not value.startswith("["):
+        return f"{key}=[{value}]"
+    if name == "modulation" and not value.isascii():
+        return f"{key}={quoted(value)}"
+    return argument
+
+
+def quoted(text: str, *, literal: bool = True) -> str:
+    """`text` as one string in the grammar."""
+    if literal:
+        text = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _is_quoted(value: str) -> bool:
+    return len(value) > 1 and value[0] in "'\"" and value[-1] == value[0]
+
+
+def _exists(value: str) -> bool:
+    try:
+        return Path(value).expanduser().exists()
+    except (OSError, RuntimeError):
+        return False

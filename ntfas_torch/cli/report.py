@@ -1,0 +1,34 @@
+"""`ntfas-report`: merge runs, shards or a multirun into one table and figures."""
+
+import argparse
+from pathlib import Path
+
+from ntfas_torch.cli.console import notices, plain_errors
+from ntfas_torch.io.atomic import expand_home
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="ntfas-report",
+        description="Merge runs into one table and figures. Shards are pooled, no frame counts "
+        "twice, and each option in which the runs differ becomes a column.",
+    )
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="runs, or folders of runs")
+    parser.add_argument("--output", required=True, metavar="DIR", help="where the report goes")
+    parser.add_argument(
+        "--against",
+        action="append",
+        metavar="NAME",
+        help="the x axis: snr_db, seconds or a swept option. By default the SNR and each option",
+    )
+    parser.add_argument("--pool-seeds", action="store_true", help="pool runs that differ in seed")
+    arguments = parser.parse_args()
+    with plain_errors(), notices():
+        from ntfas_torch.experiments.report import report  # not before --help has had its turn
+
+        folders: list[Path] = [expand_home(folder) for folder in arguments.folders]
+        report(folders, expand_home(arguments.output), arguments.against, arguments.pool_seeds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""The entries of `conf/catalog.yaml` that take more than a constructor."""
+
+import logging
+from dataclasses import asdict
+from typing import Any
+
+from ntfas_torch.errors import InputError
+from ntfas_torch.io.checkpoint import KINDS, Trained, read_trained, shipped_checkpoint
+from ntfas_torch.model.channels import Channel
+from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.slot_schedule import design_slot_schedule
+from ntfas_torch.model.system import System
+from ntfas_torch.options.channel_files import File
+from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.refined import RefinedReceiver
+from ntfas_torch.receivers.trilinear import TrilinearReceiver
+
+log = logging.getLogger(__name__)
+
+
+def refined(
+    schedule: Schedule, system: System, modulation: Constellation | None, **options: Any
+) -> RefinedReceiver:
+    """`RefinedReceiver`, from a random start where frames are too short for the algebraic one."""
+    init = "algebraic" if system.symbols >= system.users else "random"
+    return RefinedReceiver(schedule, _known(modulation), **{"init": init, **options})
+
+
+def trilinear(schedule: Schedule, system: System, protocol: str, **options: Any) -> Any:
+    """A competing receiver, on its own protocol."""
+    return TrilinearReceiver(design_slot_schedule(protocol, schedule, system.symbols), **options)
+
+
+def unrolled(
+    schedule: Schedule,
+    system: System,
+    modulation: Constellation | None,
+    channel: Channel | None = None,
+    checkpoint: str | None = None,
+    init: str = "algebraic",
+    trained: bool = True,
+    layers: int | None = None,
+) -> BALSReceiver:
+    """The network in `checkpoint`, or the shipped one with that `init`.
+
+    Untrained, it is the same network at its classical values, on the run's own schedule. `layers`
+    stops it early, or lets it go on classically. Without a `channel` the frames are recorded ones,
+    whose schedule is given.
+    """
+    options: dict[str, Any] = {} if layers is None else {"layers": layers}
+    if checkpoint is None and not trained:
+        shape = read_trained(shipped_checkpoint(System.users, init)).options
+        return BALSReceiver(schedule, **{**shape, "symbols": system.symbols, **options})
+    stored = read_trained(checkpoint or shipped_checkpoint(system.users, init))
+    if stored.kind == "refined":
+        options["modulation"] = _known(modulation)
+    if not trained:
+        return KINDS[stored.kind](schedule, **{**stored.options, **options})
+    if stored.learned_schedule and channel is not None:
+        schedule = _own_schedule(stored, system)
+    receiver = stored.receiver(schedule, **options)
+    if asdict(stored.system) != asdict(system):
+        name = checkpoint or "The shipped unrolled receiver"
+        log.info(f"{name} was trained for other sizes: {_differences(stored.system, system)}.")
+    used = stored.channel_file
+    if isinstance(channel, File) and used and used["digest"] == channel.digest:
+        if max(used["start"], channel.span.start) < min(used["stop"], channel.span.stop):
+            log.warning(
+                f"{checkpoint} was trained and validated on realisations {used['start']} to "
+                f"{used['stop'] - 1} of this channel file. For a fair test, keep training and "
+                "evaluation apart with channel.realisations=[start,stop]."
+            )
+    return receiver
+
+
+def _own_schedule(stored: Trained, system: System) -> Schedule:
+    needed = stored.schedule.system(system.symbols, system.references)
+    if needed != system:
+        raise InputError(
+            f"{stored.path} holds a schedule that was trained for {_differences(needed, system)}. "
+            "Evaluate it on that system, or train it again."
+        )
+    log.info(f"{stored.path} sends its frames under its own trained codes and phases.")
+    return stored.schedule
+
+
+def _differences(trained: System, system: System) -> str:
+    sizes = asdict(trained).items()
+    return " ".join(f"system.{key}={size}" for key, size in sizes if size != getattr(system, key))
+
+
+def _known(modulation: Constellation | None) -> Constellation:
+    if modulation is None:
+        raise InputError("The refined receiver needs the modulation, as in modulation=16psk.")
+    return modulation

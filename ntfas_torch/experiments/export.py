@@ -1,0 +1,44 @@
+"""A run's first frames as files, for other programs to decode."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ntfas_torch.checks import one_of, whole_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.experiments.case import Case
+from ntfas_torch.io.frames import Recording
+from ntfas_torch.io.write import write_frames
+
+PATTERN = "frames_*snr*"
+_MOST_BYTES = 2**31 - 2**10
+
+
+def checked_export(options: Mapping[str, Any], case: Case) -> tuple[int, str]:
+    """How many frames to export, and the files' suffix."""
+    count = min(whole_number("export.frames", options["frames"], least=0), len(case.frames))
+    most = _MOST_BYTES // (case.scenario.system.largest_array * case.scenario.dtype.itemsize)
+    if count > most:
+        raise InputError(f"export.frames can be at most {most:,} here, which fills 2 GiB.")
+    return count, one_of("export.format", options["format"], ("mat", "npz"))
+
+
+def export_frames(case: Case, count: int, suffix: str, stem: Path) -> None:
+    """Write `<stem>snr<dB>.<suffix>` for each SNR. A `.mat` has the frame axis last."""
+    scenario, schedule = case.scenario, case.scenario.schedule
+    truth = scenario.truth(scenario.draws(case.frames.start, count))
+    signal = truth.signal(schedule)
+    for snr_db in case.snr_db:
+        recording = Recording(
+            truth.add_noise(signal, snr_db).numpy(force=True),
+            truth.reference.numpy(force=True),
+            schedule.selection_values,
+            schedule.num_ports,
+            schedule.phase_values,
+            schedule.code_values,
+            truth.ris_to_bs.numpy(force=True),
+            truth.user_to_ris.numpy(force=True),
+            truth.symbols.numpy(force=True),
+            frame_axis="last" if suffix == "mat" else "first",
+        )
+        write_frames(stem.with_name(f"{stem.name}snr{snr_db:.10g}.{suffix}"), recording)

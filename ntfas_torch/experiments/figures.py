@@ -1,0 +1,158 @@
+"""BER, NMSE and spectral efficiency, against the SNR, a swept option or the time taken."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from ntfas_torch.experiments.results import swept_columns
+from ntfas_torch.io.figure import COLOURS, figure, literal
+from ntfas_torch.io.table import as_text
+
+Row = Mapping[str, Any]
+
+PATTERNS = ("ber*.p[nd][gf]", "nmse*.p[nd][gf]", "spectral_efficiency*.p[nd][gf]")
+_METRICS = {
+    "ber": ("ber", "Bit error rate"),
+    "nmse": ("nmse_db", "NMSE of the cascade (dB)"),
+    "spectral_efficiency": ("spectral_efficiency", "Spectral efficiency (bit/s/Hz)"),
+}
+_AXES = {"snr_db": "SNR (dB)", "seconds": "Time per frame (ms)", "depth": "Iterations"}
+_LETTERS = {
+    "system.users": "K",
+    "system.ports": "N",
+    "system.rf_chains": "M",
+    "system.ris_elements": "N_r",
+    "system.blocks": "I",
+    "system.slots": "P",
+    "system.symbols": "T",
+    "system.references": "R",
+}
+_MARKERS = ("o", "s", "^", "D", "x", "+", "*", "p")
+_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
+# A receiver keeps its look from one figure to the next: colour and marker, and dashes.
+_LOOKS: dict[str, tuple[int, str | None, Any]] = {
+    "bals": (0, "o", "-"),
+    "refined": (1, "s", "-"),
+    "tals_npf": (2, "^", "-"),
+    "unrolled": (3, "x", "-"),
+    "tals_pf": (4, "D", "-"),
+    "fast": (5, "+", "-"),
+    "data_aided": (6, None, "--"),
+    "perfect_csi": (6, None, "-"),
+    "random_design": (7, None, ":"),
+    "crb": (7, None, "-."),
+    "crb_known_symbols": (6, None, ":"),
+}
+
+
+def draw_results(
+    folder: Path, rows: Sequence[Row], labels: Mapping[str, str], against: Sequence[str]
+) -> None:
+    """Write `<metric>.png` and `.pdf` against the SNR, and `<metric>_vs_<name>` against others."""
+    for x_name in against:
+        suffix = "" if x_name == "snr_db" else "_vs_" + re.sub(r"[^\w.-]+", "_", x_name)[:80]
+        for stem, (column, title) in _METRICS.items():
+            shown = [row for row in rows if row[column] is not None]
+            if shown:
+                with figure(folder / f"{stem}{suffix}") as (axes,):
+                    _draw(axes, shown, labels, x_name, column)
+                    axes.set_ylabel(title)
+
+
+def _draw(
+    axes: Axes, rows: Sequence[Row], labels: Mapping[str, str], x_name: str, column: str
+) -> None:
+    swept = swept_columns(rows)
+    along = (swept[0] if swept else "snr_db") if x_name == "seconds" else x_name
+    varying = [
+        name
+        for name in (*swept, "snr_db")
+        if name != along and len({as_text(row.get(name)) for row in rows}) > 1
+    ]
+    curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    for row in rows:
+        variant = ", ".join(_setting(name, row.get(name)) for name in varying)
+        curves[row["receiver"], variant].append(row)
+    receivers, variants = (list(dict.fromkeys(part)) for part in zip(*curves, strict=True))
+    looks = _receiver_looks(receivers)
+    numeric = all(type(row.get(along)) in (int, float) for row in rows)
+
+    handles, names = [], []
+    for (receiver, variant), points in curves.items():
+        colour, marker, dashes = looks[receiver]
+        index = variants.index(variant)
+        if len(receivers) == 1:
+            colour, marker, dashes = index, _MARKERS[index % len(_MARKERS)], "-"
+        elif varying:
+            dashes, marker = _DASHES[index % len(_DASHES)], marker or "."
+        style = {"color": COLOURS[colour % len(COLOURS)], "markerfacecolor": "none"}
+        if numeric:
+            points.sort(key=lambda row: row[along])
+        x = np.array([_position(row, x_name, numeric) for row in points])
+        y = np.array([row[column] for row in points])
+        if column == "ber":
+            bounds = np.array([row["ber_high"] for row in points])
+            axes.plot(x[y == 0], bounds[y == 0], linestyle="", marker="v", **style)
+            y = np.where(y == 0, np.nan, y)
+        marker = marker or ("_" if np.isfinite(y).sum() == 1 else None)
+        handles += axes.plot(x, y, marker=marker, linestyle=dashes, **style)
+        own = [literal(labels[receiver])] if len(receivers) > 1 or not variant else []
+        names.append(", ".join([*own, variant]).strip(", "))
+
+    if column == "ber":
+        axes.set_yscale("log")
+        if any(row["ber"] == 0 for row in rows):
+            handles.append(Line2D([], [], ls="", marker="v", color="k", markerfacecolor="none"))
+            names.append("no errors: 95% upper bound")
+    _label_x(axes, x_name, [_position(row, x_name, numeric) for row in rows])
+    if len(snrs := {row["snr_db"] for row in rows}) == 1 and along != "snr_db":
+        axes.set_title(_setting("snr_db", snrs.pop()), fontsize="medium")
+    if len(handles) <= 4:
+        axes.legend(handles, names)
+    else:  # a long legend would hide the curves
+        axes.figure.legend(handles, names, loc="upper center", bbox_to_anchor=(0.55, 0), ncols=2)
+
+
+def _receiver_looks(receivers: list[str]) -> dict[str, tuple[int, str | None, Any]]:
+    taken = {_LOOKS[name][0] for name in receivers if name in _LOOKS}
+    free = cycle(sorted(range(len(COLOURS)), key=lambda colour: colour in taken))
+    markers = cycle(reversed(_MARKERS))
+    return {name: _LOOKS.get(name) or (next(free), next(markers), "-") for name in receivers}
+
+
+def _position(row: Row, x_name: str, numeric: bool) -> Any:
+    if x_name == "seconds":
+        return 1e3 * row["seconds"] / row["frames"]
+    return row[x_name] if numeric else literal(as_text(row.get(x_name)) or "none")
+
+
+def _label_x(axes: Axes, x_name: str, positions: list[Any]) -> None:
+    name = _AXES.get(x_name) or literal(x_name)
+    if x_name in _LETTERS:
+        words = x_name.removeprefix("system.").replace("_", " ").capitalize()
+        name = f"{words.replace('Rf', 'RF').replace('Ris', 'RIS')} ${_LETTERS[x_name]}$"
+    axes.set_xlabel(name)
+    if x_name == "snr_db" or isinstance(positions[0], str):
+        return
+    if min(positions) > 0 and max(positions) >= 10 * min(positions):
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.xaxis.set_major_formatter(ScalarFormatter() if min(positions) >= 1 else "{x:g}")
+    if x_name != "seconds" and len(set(positions)) <= 12:
+        axes.set_xticks(sorted(set(positions)), [f"{x:g}" for x in sorted(set(positions))])
+        axes.tick_params(axis="x", which="minor", bottom=False)
+
+
+def _setting(name: str, value: Any) -> str:
+    text = literal(as_text(value) or "none")
+    if name == "snr_db":
+        return f"SNR {text} dB"
+    return f"${_LETTERS[name]}$ = {text}" if name in _LETTERS else f"{literal(name)} = {text}"

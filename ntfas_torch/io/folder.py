@@ -1,0 +1,101 @@
+"""A run's folder: one run at a time, and never another run's files overwritten."""
+
+import json
+import logging
+import platform
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ntfas_torch import __version__
+from ntfas_torch.errors import InputError
+from ntfas_torch.io.atomic import make_folder, write_text
+
+RECORD = "run.json"
+FORMAT_VERSION = 1
+_MOST_LISTED = 5
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def claim_folder(folder: Path, record: Mapping[str, Any], products: Iterable[str]) -> Iterator[bool]:
+    """Hold `folder` for the run that `record` describes, and yield whether it is being resumed.
+
+    `record["identity"]` is a flat mapping of all that decides the results. `products` are the
+    patterns of the files that the run will write.
+    """
+    make_folder(folder)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to {folder}. Choose another output.") from None
+    except (OSError, NotImplementedError):
+        log.warning(f"{folder} cannot be locked. Take care that no other run writes to it.")
+    try:
+        resuming = (folder / RECORD).exists()
+        if resuming:
+            _check_same_run(folder, json.loads(json.dumps(record)))
+        else:
+            refuse_to_overwrite(folder, products)
+            stamped = {"format_version": FORMAT_VERSION, **record, "versions": _versions()}
+            write_text(folder / RECORD, json.dumps(stamped, indent=1, ensure_ascii=False) + "\n")
+        yield resuming
+    finally:
+        lock.release()
+
+
+def refuse_to_overwrite(folder: Path, patterns: Iterable[str]) -> None:
+    """Raise if `folder` holds a file that matches one of `patterns`."""
+    for pattern in patterns:
+        for path in folder.glob(pattern):
+            raise InputError(f"{path} exists, and would be overwritten. Choose another output.")
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """The record of the run in `folder`."""
+    path = folder / RECORD
+    try:
+        record = json.loads(path.read_bytes())
+        newer = record["format_version"] > FORMAT_VERSION
+        if not newer:
+            record["command"], record["identity"].keys()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{path} is damaged, or not the record of a run. Use another folder."
+        ) from error
+    if newer:
+        raise InputError(
+            f"{path} has format version {record['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade ntfas-torch."
+        )
+    return record
+
+
+def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
+    stored = read_record(folder)
+    if stored["command"] != record["command"]:
+        raise InputError(f"{folder} holds a run of ntfas-{stored['command']}. Use another output.")
+    old, new = stored["identity"], record["identity"]
+    changes = [
+        f"{key} was {old.get(key)} and is now {new.get(key)}"
+        for key in {**new, **old}
+        if old.get(key) != new.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"{folder} holds a run with another config: {'; '.join(changes[:_MOST_LISTED])}. "
+            "Choose another output, or repeat that run's options to carry on with it."
+        )
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "scipy")}
+    return {"ntfas-torch": __version__, "python": platform.python_version(), **libraries}

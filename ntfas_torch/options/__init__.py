@@ -1,0 +1,1 @@
+"""From plain nested options to the objects that evaluation and training work with."""

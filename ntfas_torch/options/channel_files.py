@@ -1,0 +1,78 @@
+"""Channels and port covariances from users' files."""
+
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ntfas_torch.checks import whole_number
+from ntfas_torch.errors import InputError
+from ntfas_torch.io.channels import read_channels, read_covariance
+from ntfas_torch.model.channels import Channel, RecordedChannel
+from ntfas_torch.model.covariance import sample_covariance
+from ntfas_torch.options.targets import digest
+from ntfas_torch.options.values import given_names
+
+log = logging.getLogger(__name__)
+
+
+class File(RecordedChannel):
+    """`channel=file`: the realisations [start, stop) of a `.npz` or `.mat` file.
+
+    Attributes:
+        digest: of the file's content.
+        span: which of the file's realisations these are.
+    """
+
+    def __init__(
+        self,
+        path: str | None,
+        realisations: Any = None,
+        normalise: str = "each",
+        names: Mapping[str, str | None] | None = None,
+        axes: str | None = None,
+    ) -> None:
+        if path is None:
+            raise InputError("channel=file needs channel.path=FILE, a .npz or .mat with H and G.")
+        stored = read_channels(str(path), names=given_names(names or {}), axes=axes)
+        log.info(stored.reading)
+        super().__init__(stored.ris_to_bs, stored.user_to_ris, normalise)
+        self.digest, self.span = digest(str(path)), range(len(self))
+        if realisations is not None:
+            if not isinstance(realisations, list) or len(realisations) != 2:
+                raise InputError("channel.realisations must be [start,stop], counted from 0.")
+            start = whole_number("channel.realisations' start", realisations[0], 0, len(self) - 1)
+            stop = whole_number("channel.realisations' stop", realisations[1], start + 1, len(self))
+            self.keep(start, stop)
+
+    def keep(self, start: int, stop: int) -> None:
+        """Drop all but `start` to `stop - 1` of the present realisations."""
+        part = self.part(start, stop)
+        self.ris_to_bs, self.user_to_ris = part.ris_to_bs, part.user_to_ris
+        self.span = self.span[start:stop]
+
+
+def covariance_from_file(options: Mapping[str, Any], channel: Channel) -> np.ndarray:
+    """The file's R, or else the covariance of its H.
+
+    If that file also gives the frames' channels, they are kept apart from those learned from.
+    """
+    path, names = str(options["path"]), given_names(options["names"])
+    covariance = read_covariance(path, name=names.pop("R", None))
+    if covariance is not None:
+        return covariance
+    stored = read_channels(path, names=names, axes=options["axes"], prefix="covariance.")
+    learning = np.arange(len(stored.ris_to_bs))
+    if isinstance(channel, File) and channel.digest == digest(path):
+        if len(learning) == 1:
+            raise InputError(
+                "The covariance would be learned from the one realisation that it is tested on. "
+                "Give covariance.path another file."
+            )
+        if len(channel) == len(learning):
+            channel.keep(len(channel) // 2, len(channel))
+        learning = np.setdiff1d(learning, channel.span)
+        log.info(f"Frames use realisations {channel.span[0]} to {channel.span[-1]} of {path}.")
+    log.info(f"The port covariance is learned from {len(learning)} realisations of {path}.")
+    return sample_covariance(stored.ris_to_bs[learning])

@@ -1,0 +1,1 @@
+"""Training unrolled receivers through Lightning."""

@@ -1,0 +1,70 @@
+"""Checkpoints, the log of validations, and the progress bar."""
+
+import sys
+from pathlib import Path
+from typing import Any, cast
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from tqdm import tqdm
+
+from ntfas_torch.io.checkpoint import write_checkpoint
+from ntfas_torch.io.table import write_table
+from ntfas_torch.training.module import UnrolledTraining
+
+BEST, LAST, METRICS = "best.ckpt", "last.ckpt", "metrics.csv"
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes whole files or none, and takes any character in a path."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_checkpoint(Path(path), checkpoint)
+
+
+class KeepResults(Callback):
+    """After each validation, saves the log, the best weights, and all that resuming needs.
+
+    Lightning's own callback would store the folder's path, and refuse to resume once it moved.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.global_step == 0:  # training may never beat the classical start
+            trainer.save_checkpoint(self.folder / BEST, weights_only=True)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        *earlier, latest = history = cast(UnrolledTraining, pl_module).history
+        improved = all(latest["validation_loss"] < row["validation_loss"] for row in earlier)
+        if trainer.strategy.broadcast(improved):
+            trainer.save_checkpoint(self.folder / BEST, weights_only=True)
+        if trainer.is_global_zero:
+            write_table(self.folder / METRICS, history)
+        trainer.save_checkpoint(self.folder / LAST)
+
+
+class Progress(Callback):
+    """One bar over all steps, where Lightning's would start again at every validation."""
+
+    bar: tqdm
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar = tqdm(
+            total=trainer.max_steps,
+            initial=trainer.global_step,
+            unit="step",
+            disable=not trainer.is_global_zero,
+            mininterval=0.1 if sys.stderr.isatty() else 30,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+        history = cast(UnrolledTraining, pl_module).history
+        self.bar.set_postfix(validation_loss=history[-1]["validation_loss"], refresh=False)
+        self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.close()

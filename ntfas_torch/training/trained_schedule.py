@@ -1,0 +1,33 @@
+"""RIS phases and codes as trainable angles."""
+
+import torch
+from torch import Tensor, nn
+
+from ntfas_torch.model.schedule import Schedule
+
+
+class TrainedSchedule(nn.Module):
+    """Turns each phase and code of `schedule` by a learned angle, which keeps its modulus."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__()
+        self.start = schedule
+        self.phase_angles = nn.Parameter(torch.zeros(schedule.phase_values.shape))
+        self.code_angles = nn.Parameter(torch.zeros(schedule.code_values.shape))
+
+    def forward(self) -> Schedule:
+        """The schedule for one step, through which gradients reach the angles."""
+        return self.start.with_weights(
+            _turned(self.start.phases, self.phase_angles),
+            _turned(self.start.codes, self.code_angles),
+        )
+
+    def frozen(self) -> Schedule:
+        """The present schedule as a plain one."""
+        moved, start = self(), self.start
+        arrays = start.selection_values, moved.phases.detach(), moved.codes.detach()
+        return Schedule(*arrays, start.num_ports, port_covariance=start.port_covariance)
+
+
+def _turned(values: Tensor, angles: Tensor) -> Tensor:
+    return values.to(angles.device) * torch.exp(1j * angles.double())
