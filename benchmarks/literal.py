@@ -95,7 +95,12 @@ def algorithm_1(
 
 
 def trilinear_iteration(
-    Y: np.ndarray, S: list[np.ndarray], Theta: np.ndarray, C: np.ndarray, G: np.ndarray, X: np.ndarray
+    Y: np.ndarray,
+    S: list[np.ndarray],
+    Theta: np.ndarray,
+    C: np.ndarray,
+    G: np.ndarray,
+    X: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One update each of H, G and X in Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X, Y (J, M, T)."""
     slots = [(S_j, np.diag(theta), np.diag(c)) for S_j, theta, c in zip(S, Theta, C, strict=True)]

@@ -28,7 +28,7 @@ def protected(argument: str, multirun: bool) -> str:
             return f"{key}={quoted(value, literal=False)}"
         sweeps = multirun and name != "output" and not _exists(value)
         return f"{key}={','.join(map(quoted, value.split(',') if sweeps else [value]))}"
-    if name == "snr_db" and not (multirun and "," in value or "(" in value or "$" in value):
+    if name == "snr_db" and not ((multirun and "," in value) or "(" in value or "$" in value):
         return f"{key}={quoted(value)}"  # read later, in MATLAB's syntax too
     if name in _LISTS and not multirun and "," in value and not value.startswith("["):
         return f"{key}=[{value}]"

@@ -29,7 +29,9 @@ class _Printer(logging.Handler):
             stream = sys.stderr if warning else sys.stdout
             text = f"Warning: {message}" if warning else message
             encoding = stream.encoding or "utf-8"
-            print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+            print(
+                text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
+            )
 
 
 @contextmanager
@@ -71,7 +73,9 @@ def plain_errors() -> Iterator[None]:
         sys.exit(130)
     except OSError as error:
         place = f": {error.filename}" if error.filename else ""
-        fail(f"{error.strerror or error}{place}. Check the path, its permissions and the free space.")
+        fail(
+            f"{error.strerror or error}{place}. Check the path, its permissions and the free space."
+        )
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not any(
             sign in str(error) for sign in ("out of memory", "can't allocate memory")

@@ -51,16 +51,22 @@ def _sweep_values(job: Job, sweep: dict[str, Any]) -> list[dict[str, Any]]:
         rows = values if isinstance(values, list) else [values]
         rows = [[row] for row in rows] if len(names) == 1 else rows
         if not rows or any(not isinstance(row, list) or len(row) != len(names) for row in rows):
-            raise InputError(f"sweep needs a list for {key}, with {len(names)} value(s) in each entry.")
+            raise InputError(
+                f"sweep needs a list for {key}, with {len(names)} value(s) in each entry."
+            )
         for name in names:
             if name in _PER_RUN or isinstance(_value(job, name), dict):
                 raise InputError(f"sweep cannot vary {name}. Use a multirun: -m {name}=a,b.")
         axes.append([dict(zip(names, row, strict=True)) for row in rows])
     if math.prod(map(len, axes)) > MOST_CASES:
         raise InputError(f"sweep has more than {MOST_CASES:,} cases. Split it into several runs.")
-    cases = [{name: value for part in parts for name, value in part.items()} for parts in product(*axes)]
+    cases = [
+        {name: value for part in parts for name, value in part.items()} for parts in product(*axes)
+    ]
     # What the user typed pins an option that the experiment would sweep.
-    cases = [{k: _value(job, k) if k in job.typed else v for k, v in case.items()} for case in cases]
+    cases = [
+        {k: _value(job, k) if k in job.typed else v for k, v in case.items()} for case in cases
+    ]
     return list({json.dumps(case): case for case in cases}.values())
 
 

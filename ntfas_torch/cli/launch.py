@@ -60,7 +60,9 @@ class Job:
             return folder
         own = [text for text in runtime.overrides.task if _key(text) in self.swept]
         name = re.sub(r"[^\w.=,+-]+", "_", ",".join(own).replace("'", ""))
-        return folder / f"{runtime.job.num}_{name.encode()[:100].decode(errors='ignore')}".strip("_.")
+        return folder / f"{runtime.job.num}_{name.encode()[:100].decode(errors='ignore')}".strip(
+            "_."
+        )
 
 
 def launch(command: str, run: Callable[[Job], None]) -> None:

@@ -24,7 +24,7 @@ _TEXT_KEYS = ("input", "output", "checkpoint", "path", "label")
 
 
 def register_user_configs(arguments: list[str]) -> list[str]:
-    """Load `experiment=FILE.yaml` and `--config-dir DIR`, and return the arguments that are left."""
+    """Load `experiment=FILE.yaml` and `--config-dir DIR`, and return the other arguments."""
     left, words = [], iter(arguments)
     for word in words:
         key, _, value = word.partition("=")
@@ -112,7 +112,9 @@ def _parse(text: str) -> Any:
                 plain = key in ("defaults", "sweep", "params")
                 *parents, leaf = [name.value] if plain else name.value.split(".")
                 for parent in reversed(parents):
-                    value = yaml.MappingNode("", [(yaml.ScalarNode("", leaf, name.start_mark), value)])
+                    value = yaml.MappingNode(
+                        "", [(yaml.ScalarNode("", leaf, name.start_mark), value)]
+                    )
                     leaf = parent
                 _merge(options, leaf, convert(value, leaf), name)
             return options

@@ -99,7 +99,9 @@ def build_case(options: Mapping[str, Any], typed: Collection[str] = ()) -> Case:
     digests = scenario.digests | {"schedule": _schedule_digest(scenario)}
     for name in entrants:
         entry = options["catalog"][name]
-        settings |= flatten({key: entry[key] for key in entry if key != "label"}, f"catalog.{name}.")
+        settings |= flatten(
+            {key: entry[key] for key in entry if key != "label"}, f"catalog.{name}."
+        )
         files = {"_target_": target_file(entry), "checkpoint": entry.get("checkpoint")}
         digests |= {f"catalog.{name}.{key}": digest(path) for key, path in files.items() if path}
     target = options["target_errors"]
@@ -123,7 +125,7 @@ def _own_frames(options: Mapping[str, Any]) -> range:
     shard = whole_number("shard", options["shard"], least=0)
     if shard >= shards:
         raise InputError(
-            f"shard={shard} does not exist: with shards={shards}, shard runs from 0 to {shards - 1}."
+            f"shard={shard} does not exist: of shards={shards}, it runs from 0 to {shards - 1}."
         )
     if shards > frames:
         raise InputError(f"{frames} frames cannot be split into {shards} shards. Lower shards.")
@@ -196,7 +198,9 @@ def _entrant(
     return Entrant(made, str(entry.get("label", name)), ports == "sounded")
 
 
-def _batch_size(options: Mapping[str, Any], scenario: Scenario, entrants: dict[str, Entrant]) -> int:
+def _batch_size(
+    options: Mapping[str, Any], scenario: Scenario, entrants: dict[str, Entrant]
+) -> int:
     workspaces = (entrant.contender.workspace for entrant in entrants.values())
     entries = max(scenario.system.largest_array, *workspaces)
     if options["batch_size"] != "auto":
@@ -220,7 +224,10 @@ def _batch_size(options: Mapping[str, Any], scenario: Scenario, entrants: dict[s
 def _schedule_digest(scenario: Scenario) -> str:
     schedule = scenario.schedule
     values = np.concatenate(
-        [part.ravel() for part in (schedule.selection_values, schedule.phase_values, schedule.code_values)]
+        [
+            part.ravel()
+            for part in (schedule.selection_values, schedule.phase_values, schedule.code_values)
+        ]
     )
     return hashlib.sha256((values.round(6) + 0).tobytes()).hexdigest()[:16]
 

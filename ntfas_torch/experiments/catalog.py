@@ -64,13 +64,17 @@ def unrolled(
         name = checkpoint or "The shipped unrolled receiver"
         log.info(f"{name} was trained for other sizes: {_differences(stored.system, system)}.")
     used = stored.channel_file
-    if isinstance(channel, File) and used and used["digest"] == channel.digest:
-        if max(used["start"], channel.span.start) < min(used["stop"], channel.span.stop):
-            log.warning(
-                f"{checkpoint} was trained and validated on realisations {used['start']} to "
-                f"{used['stop'] - 1} of this channel file. For a fair test, keep training and "
-                "evaluation apart with channel.realisations=[start,stop]."
-            )
+    if (
+        used
+        and isinstance(channel, File)
+        and used["digest"] == channel.digest
+        and max(used["start"], channel.span.start) < min(used["stop"], channel.span.stop)
+    ):
+        log.warning(
+            f"{checkpoint} was trained and validated on realisations {used['start']} to "
+            f"{used['stop'] - 1} of this channel file. For a fair test, keep training and "
+            "evaluation apart with channel.realisations=[start,stop]."
+        )
     return receiver
 
 

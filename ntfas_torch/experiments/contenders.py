@@ -83,7 +83,9 @@ class SemiBlind(Contender):
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
         assert self.protocol is not None
         received = trial.received(self.protocol, snr_db)
-        result = call_receiver(self.name, self.receiver, received, trial.truth.reference, self.system)
+        result = call_receiver(
+            self.name, self.receiver, received, trial.truth.reference, self.system
+        )
         channels = result.ris_to_bs, result.user_to_ris
         return Outcome(
             result.symbols,
@@ -106,7 +108,9 @@ class DataAided(Contender):
         received = trial.received(self.estimator.schedule, snr_db)
         estimate = self.estimator(received, trial.truth.symbols)
         channels = estimate.ris_to_bs, estimate.user_to_ris
-        return Outcome(channels=channels, link=channels, ok=estimate.ok, converged=estimate.converged)
+        return Outcome(
+            channels=channels, link=channels, ok=estimate.ok, converged=estimate.converged
+        )
 
 
 class PerfectCSI(Contender):

@@ -12,7 +12,6 @@ from ntfas_torch.analysis.diagnosis import fit_statistics
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments.case import DISPLAY_KEYS
-from ntfas_torch.receivers.call import call_receiver
 from ntfas_torch.experiments.decode_summary import summarise
 from ntfas_torch.io.frames import Recording, read_frames
 from ntfas_torch.io.write import check_output, write_estimates
@@ -26,9 +25,13 @@ from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
 from ntfas_torch.options.targets import build
+from ntfas_torch.receivers.call import call_receiver
 
 _BATCH_ENTRIES = 2**22
-_SIMULATED_ONLY = ("ntfas_torch.experiments.contenders.", "ntfas_torch.experiments.catalog.trilinear")
+_SIMULATED_ONLY = (
+    "ntfas_torch.experiments.contenders.",
+    "ntfas_torch.experiments.catalog.trilinear",
+)
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +55,9 @@ def decode(options: Mapping[str, Any]) -> None:
     schedule = _schedule(recording, options)
     system = schedule.system(recording.received.shape[-1], recording.reference.shape[-1])
     name = options["receiver"]
-    receiver = build(f"catalog.{name}", entry, schedule=schedule, system=system, modulation=constellation)
+    receiver = build(
+        f"catalog.{name}", entry, schedule=schedule, system=system, modulation=constellation
+    )
     if constellation is not None:
         _check_reference(recording.reference, constellation)
     check_output(str(options["output"]))
@@ -69,7 +74,7 @@ def decode(options: Mapping[str, Any]) -> None:
     results = {key: torch.cat([part[key].cpu() for part in parts]) for key in parts[0]}
     if not results["ok"].any():
         raise InputError(
-            f"No frame of {options['input']} could be decoded: Y or x1 is zero, or holds NaN or Inf."
+            f"No frame of {options['input']} could be decoded: Y or x1 is zero or not finite."
         )
     summarise(results, recording, system, constellation)
     _write(str(options["output"]), recording, results, constellation)
@@ -120,7 +125,12 @@ def _check_reference(reference: np.ndarray, constellation: Constellation) -> Non
 
 
 def _decode_batch(
-    name: str, receiver: Any, received: Tensor, reference: Tensor, schedule: Schedule, system: System
+    name: str,
+    receiver: Any,
+    received: Tensor,
+    reference: Tensor,
+    schedule: Schedule,
+    system: System,
 ) -> dict[str, Tensor]:
     result = call_receiver(name, receiver, received, reference, system)
     mixing = schedule.mixing(result.ris_to_bs, result.user_to_ris)
@@ -138,11 +148,7 @@ def _write(
     if constellation is not None:
         bits = constellation.bits(constellation.decide(symbols)).to(torch.uint8).numpy()
     extras = ("llr", "ok", "converged", "iterations", "snr_db")
-    write_estimates(
-        path,
-        recording,
-        *(array.numpy(force=True) for array in (symbols, ris_to_bs, user_to_ris, cascade)),
-        bits=bits,
-        **{key: results[key].numpy(force=True) for key in extras if key in results},
-    )
+    x, h, g, c = (array.numpy(force=True) for array in (symbols, ris_to_bs, user_to_ris, cascade))
+    others = {key: results[key].numpy(force=True) for key in extras if key in results}
+    write_estimates(path, recording, x, h, g, c, bits=bits, **others)
     log.info(f"Wrote {path}")

@@ -85,9 +85,9 @@ def _report_errors(
             decided = candidate.decide(symbols)
             flipped = candidate.bits(decided ^ labels)
             log.info(
-                f"Against the true X, as {candidate.name}: {(decided != labels).sum()} symbol errors "
-                f"in {labels.numel()}, BER {flipped.double().mean():.3g} ({flipped.sum()} of "
-                f"{flipped.numel()} bits)"
+                f"Against the true X, as {candidate.name}: {(decided != labels).sum()} symbol "
+                f"errors in {labels.numel()}, BER {flipped.double().mean():.3g} "
+                f"({flipped.sum()} of {flipped.numel()} bits)"
             )
             return
     log.info("The true X does not lie on the modulation's points, so errors are not counted.")
@@ -96,7 +96,9 @@ def _report_errors(
 def _warn(frames: Tensor, complaint: str) -> None:
     indices = frames.nonzero().flatten().tolist()
     if indices:
-        listed = ", ".join(map(str, indices[:_MOST_LISTED])) + ", ..." * (len(indices) > _MOST_LISTED)
+        listed = ", ".join(map(str, indices[:_MOST_LISTED])) + ", ..." * (
+            len(indices) > _MOST_LISTED
+        )
         log.warning(f"{len(indices)} of {len(frames)} frames ({listed}, from 0) {complaint}.")
 
 

@@ -93,7 +93,7 @@ def _draw(
             colour, marker, dashes = index, _MARKERS[index % len(_MARKERS)], "-"
         elif varying:
             dashes, marker = _DASHES[index % len(_DASHES)], marker or "."
-        style = {"color": COLOURS[colour % len(COLOURS)], "markerfacecolor": "none"}
+        style: dict[str, Any] = {"color": COLOURS[colour % len(COLOURS)], "markerfacecolor": "none"}
         if numeric:
             points.sort(key=lambda row: row[along])
         x = np.array([_position(row, x_name, numeric) for row in points])

@@ -43,12 +43,14 @@ class _Piece:
 
 def find_runs(folders: Iterable[Path]) -> dict[Path, dict[str, Any]]:
     """The records of all evaluations in and below `folders`, each once."""
-    runs = {}
+    runs: dict[Path, dict[str, Any]] = {}
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"There is no folder {folder}. Give the output of ntfas-evaluate.")
         records = {path.parent: read_record(path.parent) for path in sorted(folder.rglob(RECORD))}
-        own = {path.resolve(): each for path, each in records.items() if each["command"] == "evaluate"}
+        own = {
+            path.resolve(): each for path, each in records.items() if each["command"] == "evaluate"
+        }
         if not own:
             raise InputError(f"{folder} holds no run of ntfas-evaluate: none has a {RECORD} there.")
         runs |= own
@@ -78,7 +80,9 @@ def merge(runs: Mapping[Path, Mapping[str, Any]], pool_seeds: bool = False) -> l
             by_seed[piece.settings["seed"]].append(piece)
         for own in by_seed.values():
             _warn_of_missing_shards(own, swept)
-        scores = np.concatenate([part for own in by_seed.values() for part in _each_frame_once(own)])
+        scores = np.concatenate(
+            [part for own in by_seed.values() for part in _each_frame_once(own)]
+        )
         merged.append(replace(group[0].series, swept=swept, scores=scores))
     receivers = list(dict.fromkeys(each.receiver for each in merged))
     return sorted(
@@ -101,7 +105,9 @@ def _columns(pieces: Sequence[_Piece]) -> list[str]:
             if _concerns(name, piece) and name != "device":
                 # A model's own options differ whenever the model does, and say nothing new.
                 model = piece.settings["channel"] if name.startswith("channel.") else None
-                key = json.dumps([model, [piece.value(column) for column in columns if column in swept]])
+                key = json.dumps(
+                    [model, [piece.value(column) for column in columns if column in swept]]
+                )
                 seen[key].add(json.dumps(piece.value(name)))
         if any(len(values) > 1 for values in seen.values()):
             columns.append(name)
@@ -161,7 +167,8 @@ def _check_repeat(earlier: _Piece, later: _Piece, count: int) -> None:
         if agree.mean() < 0.5:
             raise InputError(
                 f"{earlier.folder} and {later.folder} do not belong together: "
-                f"{later.series.receiver} scored the same frames differently. Report them separately."
+                f"{later.series.receiver} scored the same frames differently. Report them "
+                "separately."
             )
 
 

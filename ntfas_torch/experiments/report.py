@@ -23,6 +23,9 @@ def report(
         varying = [name for name in columns if len({str(each.swept[name]) for each in series}) > 1]
         against = [name for name in asked if name in ("snr_db", "seconds")] + varying
     against = [one_of("--against", name, ["snr_db", "seconds", *columns]) for name in against]
-    identity = {"folders": sorted({str(path.resolve()) for path in folders}), "--pool-seeds": pool_seeds}
+    identity = {
+        "folders": sorted({str(path.resolve()) for path in folders}),
+        "--pool-seeds": pool_seeds,
+    }
     with claim_folder(output, {"command": "report", "identity": identity}, (*TABLES, *PATTERNS)):
         publish(output, series, list(dict.fromkeys(against or ["snr_db"])))

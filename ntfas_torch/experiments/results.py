@@ -11,11 +11,26 @@ from ntfas_torch.analysis import intervals
 from ntfas_torch.experiments.store import ScoreFile
 from ntfas_torch.io.table import aligned, as_text, write_mat_table, write_table
 
-COLUMNS = (
-    "frames failed bits bit_errors ber ber_low ber_high ser nmse_db nmse_median_db "
-    "spectral_efficiency iterations seconds nmse_low_db nmse_high_db spectral_efficiency_low "
-    "spectral_efficiency_high unconverged"
-).split()
+COLUMNS = [
+    "frames",
+    "failed",
+    "bits",
+    "bit_errors",
+    "ber",
+    "ber_low",
+    "ber_high",
+    "ser",
+    "nmse_db",
+    "nmse_median_db",
+    "spectral_efficiency",
+    "iterations",
+    "seconds",
+    "nmse_low_db",
+    "nmse_high_db",
+    "spectral_efficiency_low",
+    "spectral_efficiency_high",
+    "unconverged",
+]
 TABLES = ("results.csv", "results.mat")
 
 
@@ -44,7 +59,9 @@ class Series:
         fields, frames = scores.dtype.names or (), len(scores)
         row: dict[str, Any] = dict.fromkeys(COLUMNS)
         row["frames"], row["seconds"] = frames, float(scores["seconds"].sum(dtype=np.float64))
-        row |= {name: int(scores[name].sum()) for name in ("failed", "unconverged") if name in fields}
+        row |= {
+            name: int(scores[name].sum()) for name in ("failed", "unconverged") if name in fields
+        }
         if "bit_errors" in fields:
             bits, symbols = case["bits_per_frame"], case["symbols_per_frame"]
             # A wrong reference symbol turns one user's whole row, at a bit or more per symbol.
@@ -54,9 +71,13 @@ class Series:
             row["ber"], row["ber_low"], row["ber_high"] = intervals.error_rate(errors, bits, burst)
             row["ser"] = float(scores["symbol_errors"].mean() / symbols)
         if "nmse" in fields:
-            row["nmse_db"], row["nmse_low_db"], row["nmse_high_db"] = intervals.mean_db(scores["nmse"])
+            row["nmse_db"], row["nmse_low_db"], row["nmse_high_db"] = intervals.mean_db(
+                scores["nmse"]
+            )
             with np.errstate(divide="ignore"):
-                row["nmse_median_db"] = float(10 * np.log10(np.median(scores["nmse"].astype(float))))
+                row["nmse_median_db"] = float(
+                    10 * np.log10(np.median(scores["nmse"].astype(float)))
+                )
         if "spectral_efficiency" in fields:
             names = [f"spectral_efficiency{end}" for end in ("", "_low", "_high")]
             row |= zip(names, intervals.mean(scores["spectral_efficiency"]), strict=True)

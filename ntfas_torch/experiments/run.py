@@ -34,7 +34,9 @@ def evaluate(
     cases = [build_case(own, {*typed, *swept}) for swept, own in variants]
     exports = [export.checked_export(options["export"], case) for case in cases]
     record = _record(options, [swept for swept, _ in variants], cases)
-    with claim_folder(folder, record, (*TABLES, "scores/*", *figures.PATTERNS, export.PATTERN)) as resuming:
+    with claim_folder(
+        folder, record, (*TABLES, "scores/*", *figures.PATTERNS, export.PATTERN)
+    ) as resuming:
         if resuming:
             log.info(f"Carrying on with the run in {folder}.")
         for index, (case, (count, suffix)) in enumerate(zip(cases, exports, strict=True)):

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from ntfas_torch.io.atomic import atomic_write
 
@@ -21,7 +22,7 @@ _STYLE: Any = {
     "font.size": 9,
     "text.usetex": False,
     "axes.grid": True,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": cycler(color=COLOURS),
     "grid.color": "#e0e0e0",
     "grid.linewidth": 0.5,
     "lines.linewidth": 1.1,

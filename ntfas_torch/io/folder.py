@@ -23,7 +23,9 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def claim_folder(folder: Path, record: Mapping[str, Any], products: Iterable[str]) -> Iterator[bool]:
+def claim_folder(
+    folder: Path, record: Mapping[str, Any], products: Iterable[str]
+) -> Iterator[bool]:
     """Hold `folder` for the run that `record` describes, and yield whether it is being resumed.
 
     `record["identity"]` is a flat mapping of all that decides the results. `products` are the

@@ -60,7 +60,9 @@ class SlotSchedule:
     def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
         """A (..., J*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
         ports = torch.as_tensor(self.selection, device=ris_to_bs.device)
-        phases, codes = (torch.as_tensor(v).to(ris_to_bs)[:, None] for v in (self.phases, self.codes))
+        phases, codes = (
+            torch.as_tensor(v).to(ris_to_bs)[:, None] for v in (self.phases, self.codes)
+        )
         rows = (ris_to_bs[..., ports, :] * phases).flatten(-3, -2) @ user_to_ris
         return (rows.unflatten(-2, ports.shape) * codes).flatten(-3, -2)
 
@@ -89,7 +91,9 @@ def design_slot_schedule(protocol: str, ntfas: Schedule, symbols: int) -> SlotSc
     check_sounding(ntfas)
     tries = max(2, min(_CANDIDATES, 2**27 // unknowns**3))
     candidates = (_candidate(protocol, ntfas, seed) for seed in range(tries))
-    cost, best = min(((_error_gain(each, symbols), each) for each in candidates), key=lambda x: x[0])
+    cost, best = min(
+        ((_error_gain(each, symbols), each) for each in candidates), key=lambda x: x[0]
+    )
     if cost == np.inf:
         raise InputError(
             f"The {protocol} protocol cannot identify this system: its Jacobian in H, G and X has "

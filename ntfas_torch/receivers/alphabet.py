@@ -33,10 +33,11 @@ class Alphabet:
         points = constellation.points
         self.order = len(constellation.rotated_labels)
 
-        def table(values: np.ndarray, dtype: torch.dtype = like.dtype.to_real()) -> Tensor:
+        def table(values: np.ndarray) -> Tensor:
+            dtype = like.dtype if np.iscomplexobj(values) else like.dtype.to_real()
             return torch.as_tensor(values, dtype=dtype, device=like.device)
 
-        self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order), like.dtype)
+        self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order))
         self._moments = table(np.stack([points.real, points.imag, np.abs(points) ** 2]))
         # (S, 2b, Q): under rotation s, whether the point that arrives as q was sent with a 1, a 0.
         bits = constellation.bit_table[np.argsort(constellation.rotated_labels)]

@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import as_complex, energy, is_readable, positive, squared_magnitude, unit_phase
+from ntfas_torch.linalg import (
+    as_complex,
+    energy,
+    is_readable,
+    positive,
+    squared_magnitude,
+    unit_phase,
+)
 from ntfas_torch.receivers.estimate import Estimate
 
 _CHUNK_BYTES = 20 * 2**20

@@ -24,7 +24,9 @@ class PortExtension:
         self, covariance: np.ndarray, sounded: np.ndarray, phases: np.ndarray, visits: np.ndarray
     ) -> None:
         root = np.sqrt(visits)
-        values, vectors = np.linalg.eigh(covariance[np.ix_(sounded, sounded)] * root * root[:, None])
+        values, vectors = np.linalg.eigh(
+            covariance[np.ix_(sounded, sounded)] * root * root[:, None]
+        )
         # Negative eigenvalues are rounding, and show how far small positive ones can be trusted.
         self._values = values - 2 * values.min(initial=0) + 1e-15 * values[-1]
         self._analysis = vectors.conj().T * root

@@ -27,7 +27,9 @@ class TrilinearUpdates:
         self._visit_rows = torch.as_tensor(rows.clip(max=len(ports) - 1), device=like.device)
         self._visit_weights = table(padded[rows].transpose(3, 0, 1, 2))  # (K, N, visits, Nr)
         # Where each row of Y stands among the visits.
-        self._visit_of_row = torch.as_tensor(rows.ravel().argsort()[: len(ports)], device=like.device)
+        self._visit_of_row = torch.as_tensor(
+            rows.ravel().argsort()[: len(ports)], device=like.device
+        )
         grams = schedule.port_grams.transpose(1, 3, 0, 2, 4)
         self._grams = table(grams.reshape(self.elements**2, len(rows), self.users**2))
 

@@ -61,7 +61,7 @@ class Progress(Callback):
             mininterval=0.1 if sys.stderr.isatty() else 30,
         )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         history = cast(UnrolledTraining, pl_module).history
         self.bar.set_postfix(validation_loss=history[-1]["validation_loss"], refresh=False)
         self.bar.update()

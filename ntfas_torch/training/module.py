@@ -67,12 +67,16 @@ class UnrolledTraining(LightningModule):
         sums = []
         for snr_db in self.validation_snrs():
             estimate, errors = self._receive(truth, snr_db)
-            sums.append(torch.cat([nmse(estimate.cascade, truth.cascade)[:, None], errors], 1).sum(0))
+            sums.append(
+                torch.cat([nmse(estimate.cascade, truth.cascade)[:, None], errors], 1).sum(0)
+            )
         self._validation_sums.append(torch.stack(sums))
 
     def validation_snrs(self) -> list[float]:
         low, high = self.plan.snr_range
-        return sorted({round(snr, 1) for snr in torch.linspace(low, high, VALIDATION_SNRS).tolist()})
+        return sorted(
+            {round(snr, 1) for snr in torch.linspace(low, high, VALIDATION_SNRS).tolist()}
+        )
 
     def on_validation_epoch_end(self) -> None:
         means = torch.stack(self._validation_sums).sum(0) / self.plan.validation_frames

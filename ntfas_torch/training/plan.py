@@ -51,7 +51,9 @@ def build_receiver(model: Mapping[str, Any], scenario: Scenario) -> BALSReceiver
     options: dict[str, Any] = {
         "init": one_of("model.init", model["init"], ("algebraic", "free")),
         "layers": whole_number("model.layers", model["layers"]),
-        "learnable": [part for part in PARTS if switch(f"model.learn.{part}", model["learn"][part])],
+        "learnable": [
+            part for part in PARTS if switch(f"model.learn.{part}", model["learn"][part])
+        ],
         "symbols": scenario.system.symbols,
     }
     if kind == "refined":

@@ -1,0 +1,34 @@
+# Every target first sets up .venv, with the versions in constraints.txt.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: run test lint install weights
+
+run: $(READY)
+	$(BIN)/python evaluate.py $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(READY)
+
+# The weights that ship in the package.
+weights: $(READY)
+	set -e; for users in 4 8; do for model in algebraic:4 free:10; do \
+	  name=$${model%:*}_k$$users; \
+	  $(BIN)/python train.py system.users=$$users model.init=$${model%:*} \
+	    model.layers=$${model#*:} output=outputs/weights/$$name; \
+	  cp outputs/weights/$$name/best.ckpt ntfas_torch/weights/$$name.ckpt; \
+	done; done
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt torch
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
