@@ -117,6 +117,7 @@ class Alphabet:
 
 
 def _probabilities(log_odds: Tensor, dim: int) -> Tensor:
-    relative = log_odds - log_odds.detach().amax(dim, keepdim=True)
-    odds = relative.clamp_min(_LEAST_LOG_ODDS).exp()
+    """Softmax with a floor. It works in place, so `log_odds` is used up."""
+    odds = log_odds.sub_(log_odds.detach().amax(dim, keepdim=True))
+    odds = odds.clamp_min_(_LEAST_LOG_ODDS).exp_()
     return odds * odds.sum(dim, keepdim=True).reciprocal()

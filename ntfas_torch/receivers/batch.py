@@ -18,8 +18,8 @@ from ntfas_torch.linalg import (
 )
 from ntfas_torch.receivers.estimate import Estimate
 
-_CHUNK_BYTES = 20 * 2**20
-"""On a CPU, frames are solved in chunks that stay in the cache from one iteration to the next."""
+_CHUNK_BYTES = 48 * 2**20
+"""On a CPU, larger chunks of frames are no faster, and their temporaries miss the cache."""
 _SAFE_POWER = 2.0**10
 """Frames whose mean power is within this factor of 1 are used as they are, without a copy."""
 

@@ -9,7 +9,7 @@ from torch import Tensor
 State = TypeVar("State", bound=tuple)
 Data = TypeVar("Data", bound=tuple)
 
-_COMPACT_BELOW = 0.7
+_COMPACT_BELOW = 0.5
 """Dropping finished frames copies the others, so it waits until this share is left."""
 
 

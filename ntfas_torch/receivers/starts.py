@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ntfas_torch.linalg import (
     inverse,
-    positive,
     real_diagonal,
     row_gram,
     top_eigenvector,
@@ -28,6 +27,7 @@ class Start(NamedTuple):
     symbols: Tensor  # (B, K, T)
     correlation: Tensor  # (Y X^H)^T (B, K, I*P*M)
     residual: Tensor  # the energy of Y that is not explained so far (B,)
+    basis: Tensor | None = None  # orthonormal rows (B, K, T) to which X was confined
 
 
 def seeded_normal(seed: int, like: Tensor, *shape: int) -> Tensor:
@@ -60,9 +60,7 @@ def algebraic_start(batch: Batch, updates: Updates, ridge_line: Tensor | None = 
     residual = (batch.energy - captured).maximum(torch.finfo(captured.dtype).eps * batch.energy)
     to_orthonormal = whitener(left_gram)
 
-    pooled = updates.pool((to_orthonormal @ left).unsqueeze(2)).transpose(1, 2)
-    strength = positive(real_diagonal(updates.code_grams)).rsqrt().mT
-    pooled = pooled * strength.repeat_interleave(len(updates.phases), 1).unsqueeze(1)
+    pooled = updates.pool_for_each_user(to_orthonormal @ left)
     directions = top_eigenvector(row_gram(pooled), squarings=5)  # B^H
 
     ridge = _START_RIDGE * users / rows * residual / captured
@@ -72,7 +70,7 @@ def algebraic_start(batch: Batch, updates: Updates, ridge_line: Tensor | None = 
     # V = (Z^H Y right^H) right. The factor keeps X near unit power.
     unmix = unmix @ (to_orthonormal @ left_gram).conj()
     unmix = unmix * (users * symbols / captured).sqrt()[:, None, None]
-    return Start(unmix @ right, unmix.conj() @ left, residual)
+    return Start(unmix @ right, unmix.conj() @ left, residual, right)
 
 
 def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:

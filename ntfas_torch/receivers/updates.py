@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import inner, inverse, real_diagonal, row_gram
+from ntfas_torch.linalg import inner, inverse, positive, real_diagonal, row_gram, squared_magnitude
 from ntfas_torch.model.schedule import Schedule
 
 
@@ -77,10 +77,22 @@ class Updates:
     def pool(self, rows: Tensor) -> Tensor:
         """The sum of conj(C[i,k]) rows[k, (i,p,m)] over the visits (i,m) to each port.
 
-        (..., K or 1, I*P*M) becomes (..., K, N*P).
+        (B, K, I*P*M) becomes (B, K, N*P).
         """
-        visits = _take(rows, self._visit_rows).unflatten(-1, self._visit_codes.shape[1:])
-        return (visits * self._visit_codes).sum(-2)
+        return self._sum_of_visits(rows, self._visit_codes)
+
+    def pool_for_each_user(self, rows: Tensor) -> Tensor:
+        """All L rows (B, L, I*P*M) pooled with each code, at unit energy: (B, K, L, N*P)."""
+        strength = positive(squared_magnitude(self._visit_codes).sum(1, keepdim=True)).rsqrt()
+        return self._sum_of_visits(rows.unsqueeze(1), (self._visit_codes * strength).unsqueeze(1))
+
+    def _sum_of_visits(self, rows: Tensor, weights: Tensor) -> Tensor:
+        visits = _take(rows, self._visit_rows).unflatten(-1, weights.shape[-2:])
+        pairs = zip(visits.unbind(-2), weights.unbind(-2), strict=True)
+        total = torch.mul(*next(pairs))
+        for visit, weight in pairs:  # in place: all products at once would be a large temporary
+            total.addcmul_(visit, weight)
+        return total
 
     def channel(self, correlation: Tensor, gram: Tensor, loading: Tensor | None = None) -> Tensor:
         """Phi[:,n,p] = conj(W_n ∘ X X^H)^-1 pool(Y X^H)[:,n,p]: one small solve per port.
