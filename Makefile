@@ -20,6 +20,7 @@ install: $(READY)
 
 # The weights that ship in the package.
 weights: $(READY)
+	rm -rf outputs/weights
 	set -e; for users in 4 8; do for model in algebraic:4 free:10; do \
 	  name=$${model%:*}_k$$users; \
 	  $(BIN)/python train.py system.users=$$users model.init=$${model%:*} \

@@ -19,11 +19,11 @@ model:
 
 loss: supervised # or self_supervised
 snr_db: [-5, 20] # training frames are spread evenly from the lowest to the highest
-steps: 600
+steps: 300
 batch_size: 64
 learning_rate: 0.02
 validation:
-  every: 50 # steps
+  every: 25 # steps
   frames: 256
   share: 0.2 # of a channel file's realisations, held out from its end
 devices: 1 # processes or GPUs

@@ -2,20 +2,11 @@
 
 import struct
 from functools import partial
-from pathlib import Path
 
 import h5py
 import numpy as np
-import pytest
 import scipy.io
 import scipy.sparse
-
-
-def shared_file(name):
-    path = Path(__file__).parents[3] / "shared" / "data" / name
-    if not path.exists():
-        pytest.skip(f"the sample {name} is not in a shared/data folder beside the repository")
-    return path
 
 
 def draw(*shape):

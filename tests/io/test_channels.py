@@ -3,7 +3,8 @@ import pytest
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.channels import read_channels, read_covariance
-from tests.io.samples import draw, shared_file
+from tests.io.samples import draw
+from tests.outside import shared_file
 
 H, G = 1e-4 * draw(5, 6, 7), 1e-9 * draw(5, 7, 3)  # in physical units
 

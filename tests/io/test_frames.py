@@ -14,10 +14,10 @@ from tests.io.samples import (
     assert_schedule,
     draw,
     frame_arrays,
-    shared_file,
     with_matrices,
     without,
 )
+from tests.outside import shared_file
 
 CLEAN = frame_arrays()
 PER_FRAME = ("Y", "x1", "H", "G", "X")

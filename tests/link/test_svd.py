@@ -1,5 +1,4 @@
 from itertools import combinations
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,8 +9,7 @@ from benchmarks.literal_link import design_by_svd
 from ntfas_torch.link import svd
 from ntfas_torch.link.design import design_link
 from ntfas_torch.link.rate import Link, spectral_efficiency
-
-FACTORY = Path(__file__).parents[2] / "../shared/data/factory60.npz"
+from tests.outside import shared_file
 
 
 def assert_literal(h, g, chains, snr_db, tolerance):
@@ -40,9 +38,8 @@ def test_single_precision_equals_the_literal_loop(channels, elements):
     assert_literal(h, g, 4, 10, 1e-3)
 
 
-@pytest.mark.skipif(not FACTORY.exists(), reason="the ray-traced channels are absent")
 def test_ray_traced_channels_in_physical_units_equal_the_literal_loop():
-    with np.load(FACTORY) as data:
+    with np.load(shared_file("factory60.npz")) as data:
         h, g = (data[name][:10].astype(np.complex64) for name in "HG")
     assert_literal(h, g, 4, 160, 1e-3)
 
