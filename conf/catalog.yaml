@@ -5,6 +5,7 @@ catalog:
     label: BALS
     tolerance: 1e-4
     max_iterations: 1000
+    restarts: 4 # of a frame that stalls; 0 is the paper's algorithm to the letter
   fast:
     _target_: ntfas_torch.BALSReceiver
     label: BALS, closed-form start

@@ -23,6 +23,8 @@ def protected(argument: str, multirun: bool) -> str:
     name = key.lstrip("+")
     if not equals or key.startswith(("-", "~")) or value == "null" or _is_quoted(value):
         return argument
+    if name.startswith("sweep.") and value.startswith("["):
+        return argument
     if _TEXT.fullmatch(name) or name in ("hydra.run.dir", "hydra.sweep.dir"):
         if re.search(r"\$\{[\w.]+(:[^}]*)?\}", value):  # an interpolation is meant
             return f"{key}={quoted(value, literal=False)}"

@@ -5,6 +5,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -98,11 +99,13 @@ def plain(config: DictConfig) -> dict[str, Any]:
 def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...]) -> Any:
     def task(config: DictConfig) -> None:
         runtime = HydraConfig.get()
-        _check_names(OmegaConf.to_container(config), _known_options(command))
+        multirun = runtime.mode == RunMode.MULTIRUN
         typed = frozenset(map(_key, runtime.overrides.task))
         in_file = map(_key, runtime.sweeper.get("params") or {})
-        with notices():
-            run(Job(config, typed, (*swept, *in_file) if runtime.mode == RunMode.MULTIRUN else ()))
+        # In a multirun, Hydra first says which job failed.
+        with nullcontext() if multirun else plain_errors(), notices():
+            _check_names(OmegaConf.to_container(config), _known_options(command))
+            run(Job(config, typed, (*swept, *in_file) if multirun else ()))
 
     return task
 

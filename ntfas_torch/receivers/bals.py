@@ -11,6 +11,7 @@ from ntfas_torch.receivers.batch import Batch, Solution
 from ntfas_torch.receivers.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
 from ntfas_torch.receivers.learned import learned_parts
 from ntfas_torch.receivers.reference import reference_gain
+from ntfas_torch.receivers.restarts import RESTARTS
 from ntfas_torch.receivers.separation import separate
 from ntfas_torch.receivers.updates import Updates
 
@@ -33,6 +34,8 @@ class BALSReceiver(Receiver):
         tolerance: a frame stops once its X update moves the fit by less than this share of the
             squared residual.
         max_iterations: where a frame stops all the same, with `converged` false.
+        restarts: how often a frame may start again, if from a random start it stops with a user's
+            signal left in its residual. The paper has none. `iterations` counts all attempts.
         symbols: T, which only the "free" start has to know.
         seed: of the random start.
 
@@ -50,6 +53,7 @@ class BALSReceiver(Receiver):
         learnable: Any = False,
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
+        restarts: int = RESTARTS,
         symbols: int = 100,
         seed: int = 0,
     ) -> None:
@@ -61,6 +65,7 @@ class BALSReceiver(Receiver):
             layers=layers,
             parts=self.parts,
             symbols=symbols,
+            restarts=restarts,
             tolerance=tolerance,
             max_iterations=max_iterations,
             seed=seed,
@@ -69,7 +74,7 @@ class BALSReceiver(Receiver):
     def options(self) -> dict[str, Any]:
         """The keyword arguments that build this receiver again, untrained."""
         stage = self.first_stage
-        names = ("layers", "tolerance", "max_iterations", "symbols", "seed")
+        names = ("layers", "tolerance", "max_iterations", "restarts", "symbols", "seed")
         return {
             "init": stage.init if stage.given is None else stage.given.detach(),
             "learnable": list(self.parts),

@@ -11,6 +11,7 @@ from ntfas_torch.linalg import as_complex, inner, row_gram
 from ntfas_torch.receivers.batch import Batch
 from ntfas_torch.receivers.learned import Learned, extrapolate
 from ntfas_torch.receivers.loop import has_settled, iterate
+from ntfas_torch.receivers.restarts import best_of_attempts, leaves_a_signal
 from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal
 from ntfas_torch.receivers.updates import Updates, correlate
 
@@ -55,6 +56,7 @@ class FirstStage(nn.Module):
         symbols: int,
         tolerance: float,
         max_iterations: int,
+        restarts: int,
         seed: int,
     ) -> None:
         super().__init__()
@@ -67,6 +69,7 @@ class FirstStage(nn.Module):
             self.symbols = self.given.shape[-1]
         self.tolerance = real_number("tolerance", tolerance, least=0)
         self.max_iterations = whole_number("max_iterations", max_iterations)
+        self.restarts = whole_number("restarts", restarts, least=0)
         self.seed = whole_number("seed", seed, least=0)
         if parts and self.layers is None:
             raise InputError("A learnable receiver has a fixed depth. Give layers, as in layers=4.")
@@ -87,8 +90,26 @@ class FirstStage(nn.Module):
 
     def forward(self, batch: Batch, updates: Updates) -> Factors:
         learned = self.learned(batch.samples)
-        start = self._start(batch, updates, learned)
-        _, rows, symbols = batch.samples.shape
+
+        def attempt(data: _Data, number: int) -> tuple[_State, Tensor, Tensor]:
+            start = self._start(batch._replace(**data._asdict()), updates, learned, number)
+            return self._iterate(data, start, updates, learned)
+
+        def is_stuck(data: _Data, state: _State) -> Tensor:
+            adjoint = updates.adjoint(state.channel)
+            return leaves_a_signal(data.samples, adjoint, state.symbols, self.tolerance)
+
+        restarts = self.restarts if self.init in ("random", "free") and not self.layers else 0
+        data = _Data(batch.samples, batch.energy)
+        state, iterations, converged = best_of_attempts(attempt, is_stuck, data, restarts)
+        unknowns = state.channel.shape[1:].numel() + state.symbols.shape[1:].numel() - self.users
+        variance = noise_variance(state.residual, batch, unknowns)
+        return Factors(state.channel, state.symbols, variance, iterations, converged)
+
+    def _iterate(
+        self, frames: _Data, start: Start, updates: Updates, learned: dict[str, Tensor]
+    ) -> tuple[_State, Tensor, Tensor]:
+        _, rows, symbols = frames.samples.shape
         entries = len(updates.code_grams) * len(updates.phases)
 
         def loading(name: str, index: int, noise_share: Tensor, samples: float) -> Tensor | None:
@@ -121,23 +142,19 @@ class FirstStage(nn.Module):
             done = has_settled(change, resolved(residual, data.energy), data.energy, self.tolerance)
             return _State(channel, relaxed, state.symbols, residual), done
 
-        state, iterations, converged = iterate(
-            step,
-            _Data(batch.samples, batch.energy),
-            _State(start.symbols, start.symbols, start.symbols, start.residual),  # no Phi yet
-            self.layers or self.max_iterations,
-            stop_early=self.layers is None,
-        )
-        unknowns = self.users * (entries + symbols - 1)
-        variance = noise_variance(state.residual, batch, unknowns)
-        return Factors(state.channel, state.symbols, variance, iterations, converged)
+        first = _State(start.symbols, start.symbols, start.symbols, start.residual)  # no Phi yet
+        most = self.layers or self.max_iterations
+        return iterate(step, frames, first, most, stop_early=self.layers is None)
 
-    def _start(self, batch: Batch, updates: Updates, learned: dict[str, Tensor]) -> Start:
+    def _start(
+        self, batch: Batch, updates: Updates, learned: dict[str, Tensor], attempt: int
+    ) -> Start:
         if self.init == "algebraic":
             return algebraic_start(batch, updates, learned.get("start_ridge"))
         symbols = batch.start
         if symbols is None:
-            symbols = seeded_normal(self.seed, batch.samples, self.users, batch.samples.shape[-1])
+            shape = self.users, batch.samples.shape[-1]
+            symbols = seeded_normal(self.seed + attempt, batch.samples, *shape)
         if "start_symbols" in learned:
             symbols = symbols + torch.view_as_complex(learned["start_symbols"])
         return given_start(batch, symbols)

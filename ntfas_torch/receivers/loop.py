@@ -1,7 +1,7 @@
 """Iteration in which every frame stops by its own rule."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -55,10 +55,10 @@ def iterate(
         if left < _COMPACT_BELOW * len(places):
             staying = running.nonzero().squeeze(1)
             places, running = _rows((places, running), staying)
-            data, state = _like(data, _rows(data, staying)), _like(state, _rows(state, staying))
+            data, state = frames_of(data, staying), frames_of(state, staying)
     places, *columns = (torch.cat(column) for column in zip(*finished, strict=True))
     steps, done, *fields = _rows(tuple(columns), places.argsort())
-    return _like(state, fields), steps, done
+    return type(state)(*fields), steps, done
 
 
 def has_settled(change: Tensor, residual: Tensor, total: Tensor, tolerance: float) -> Tensor:
@@ -72,9 +72,10 @@ def has_settled(change: Tensor, residual: Tensor, total: Tensor, tolerance: floa
     return ~(change > tolerance * residual + rounding * total)
 
 
+def frames_of(tensors: Data, rows: Tensor) -> Data:
+    """The chosen frames of a named tuple of tensors."""
+    return type(tensors)(*_rows(tensors, rows))
+
+
 def _rows(tensors: tuple, rows: Tensor) -> list[Tensor]:
     return [tensor.index_select(0, rows) for tensor in tensors]
-
-
-def _like(template: Any, fields: list[Tensor]) -> Any:
-    return type(template)(*fields)

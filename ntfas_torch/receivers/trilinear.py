@@ -1,5 +1,6 @@
 """The competing receiver: trilinear alternating least squares over H, G and X."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ntfas_torch.receivers.extension import PortExtension
 from ntfas_torch.receivers.first_stage import MAX_ITERATIONS, TOLERANCE, noise_variance, resolved
 from ntfas_torch.receivers.loop import has_settled, iterate
 from ntfas_torch.receivers.reference import reference_gain
+from ntfas_torch.receivers.restarts import RESTARTS, best_of_attempts, leaves_a_signal
 from ntfas_torch.receivers.starts import seeded_normal
 from ntfas_torch.receivers.trilinear_updates import TrilinearUpdates
 from ntfas_torch.receivers.updates import correlate, detect
@@ -38,9 +40,8 @@ class _State(NamedTuple):
 class TrilinearReceiver(nn.Module):
     """Alternates H, G and X in Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X, from a random start.
 
-    It stops, scales by the reference and extends to unsounded ports as `BALSReceiver` does. Three
-    factors have local minima, so a frame whose residual shows one starts again, up to `restarts`
-    times, and keeps its best fit. `iterations` counts all attempts.
+    It stops, restarts, scales by the reference and extends to unsounded ports as `BALSReceiver`
+    does. Three factors also have local minima in H and G, which are a further cause to restart.
     """
 
     def __init__(
@@ -49,7 +50,7 @@ class TrilinearReceiver(nn.Module):
         *,
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
-        restarts: int = 4,
+        restarts: int = RESTARTS,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -82,23 +83,16 @@ class TrilinearReceiver(nn.Module):
 
     def _solve(self, batch: Batch, updates: TrilinearUpdates) -> Solution:
         data = _Data(batch.samples, batch.energy)
-        best, iterations, converged = self._attempt(data, updates, 0)
-        users, symbols = best.symbols.shape[1:]
-        unknowns = updates.elements * (best.ris_to_bs.shape[1] + users - 1) - users
-        for attempt in range(1, self.restarts + 1):
-            stuck = _is_stuck(data, best, unknowns).nonzero().squeeze(1)
-            if len(stuck) == 0:
-                break
-            again = _Data(*(values[stuck] for values in data))
-            state, more, settled = self._attempt(again, updates, attempt)
-            iterations = iterations.index_add(0, stuck, more)
-            better = state.residual < best.residual[stuck]
-            converged, *fields = (
-                old.index_copy(0, stuck[better], new[better])
-                for old, new in zip((converged, *best), (settled, *state), strict=True)
-            )
-            best = _State(*fields)
+        users, symbols = updates.users, batch.samples.shape[-1]
+        unknowns = updates.elements * (len(self.schedule.sounded_ports) + users - 1) - users
 
+        def is_stuck(data: _Data, state: _State) -> Tensor:
+            missed = leaves_a_signal(data.samples, state.adjoint, state.symbols, self.tolerance)
+            return missed | _is_in_a_local_minimum(data, state, unknowns)
+
+        best, iterations, converged = best_of_attempts(
+            partial(self._attempt, updates), is_stuck, data, self.restarts
+        )
         gain = reference_gain(best.symbols, batch.reference)
         solution = Solution(
             best.symbols * gain.reciprocal(),
@@ -111,7 +105,7 @@ class TrilinearReceiver(nn.Module):
         return solution if self._extension is None else self._extension(solution)
 
     def _attempt(
-        self, frames: _Data, updates: TrilinearUpdates, attempt: int
+        self, updates: TrilinearUpdates, frames: _Data, attempt: int
     ) -> tuple[_State, Tensor, Tensor]:
         def step(index: int, data: _Data, state: _State) -> tuple[_State, Tensor]:
             gram = row_gram(state.symbols)
@@ -133,8 +127,8 @@ class TrilinearReceiver(nn.Module):
         return iterate(step, frames, state, self.max_iterations)
 
 
-def _is_stuck(data: _Data, state: _State, unknowns: int) -> Tensor:
-    """Whether a free A would fit the same X better than noise explains: a local minimum."""
+def _is_in_a_local_minimum(data: _Data, state: _State, unknowns: int) -> Tensor:
+    """Whether a free A would fit the same X better than noise explains."""
     _, rows, symbols = data.samples.shape
     users = state.symbols.shape[1]
     # Y^T = X^T A^T, so the free A is a detection too.

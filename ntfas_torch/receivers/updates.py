@@ -108,9 +108,12 @@ class Updates:
         return (inverse(grams, ridge) @ pooled.transpose(1, 2)).transpose(1, 2).contiguous()
 
     def symbols(self, samples: Tensor, channel: Tensor, loading: Tensor | None = None) -> Detection:
-        """`detect` with A[(i,p,m),k] = Phi[k,sel[i,m],p] C[i,k]."""
-        rows = _take(channel.flatten(2).conj_physical(), self._entry_of_row)
-        return detect(samples, rows * self._row_codes, loading)
+        """The least-squares X for Phi = `channel`."""
+        return detect(samples, self.adjoint(channel), loading)
+
+    def adjoint(self, channel: Tensor) -> Tensor:
+        """A^H (B, K, I*P*M), with A[(i,p,m),k] = Phi[k,sel[i,m],p] C[i,k]."""
+        return _take(channel.flatten(2).conj_physical(), self._entry_of_row) * self._row_codes
 
 
 def rows_by_target(targets: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import importlib.util
 import logging
-import math
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -64,7 +63,11 @@ def _fit(module: UnrolledTraining, folder: Path, resume: bool) -> None:
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", module="lightning")
         trainer = _trainer(module.plan, folder)
-        trainer.fit(module, ckpt_path=folder / LAST if resume else None, weights_only=True)
+        try:
+            trainer.fit(module, ckpt_path=folder / LAST if resume else None, weights_only=True)
+        except SystemExit:  # what Lightning turns Ctrl-C and SIGTERM into
+            log.info(f"\nTo carry on from the last validation, repeat with output={folder}")
+            raise KeyboardInterrupt from None
 
 
 def _trainer(plan: Plan, folder: Path) -> Trainer:
@@ -78,7 +81,7 @@ def _trainer(plan: Plan, folder: Path) -> Trainer:
         plugins=[AtomicCheckpointIO(), LightningEnvironment()],
         use_distributed_sampler=False,
         max_steps=plan.steps,
-        max_epochs=math.ceil(plan.steps / plan.validate_every),
+        max_epochs=-1,
         reload_dataloaders_every_n_epochs=1,  # the last may be shorter
         gradient_clip_val=1.0,
         num_sanity_val_steps=-1,  # the untrained network's figures are the curve's first point

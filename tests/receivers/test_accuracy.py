@@ -112,3 +112,16 @@ def test_more_references_average_their_noise(schedule):
         nmse_db(BALSReceiver(schedule), simulate(schedule, 200, 15, references=r)) for r in (1, 4)
     )
     assert one - four > 3.5
+
+
+def test_restarts_rescue_the_frames_that_stall_and_touch_no_other():
+    schedule = design_schedule(System(3, 4, 2, 3, 4, 3))
+    frames = simulate(schedule, 4000, 30, symbols=16)
+    plain, restarted = (
+        BALSReceiver(schedule, restarts=count)(frames.received, frames.reference)
+        for count in (0, 4)
+    )
+    stalled = score(plain, frames).nmse > 0.1
+    assert plain.converged[stalled].any()
+    assert score(restarted, frames).nmse.max() < 0.1
+    assert (plain.iterations != restarted.iterations)[~stalled].sum() <= 4

@@ -1,0 +1,80 @@
+"""Options and YAML files as people type and save them."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.cli.helpers import QUICK, column, counts, finish, start
+
+YAML = """# @package _global_
+# Für Kapitel 3
+system:
+  users: 2
+  symbols: 20
+channel: rician
+snr_db: 5:5:15
+frames: 1e1
+receivers: [fast]
+design: none
+"""
+SAME = "system.users=2", "channel=rician", "snr_db=[5,10,15]", "frames=10"
+
+
+@pytest.mark.parametrize(
+    ("text", "points"),
+    [
+        ("10", "10"),
+        ("[0:5:10]", "0 5 10"),
+        ("-1:1", "-1 0 1"),
+        ("[10 0 5]", "0 5 10"),
+        ("0,2.5", "0 2.5"),
+        ("[0:0.1:0.3,7]", "0 0.1 0.2 0.3 7"),
+    ],
+)
+def test_snr_lists(run, text, points):
+    run("evaluate", *QUICK, "frames=1", f"snr_db={text}", "output=out")
+    assert column("out", "snr_db") == points.split()
+
+
+@pytest.mark.parametrize("name", ["résultats (2) [final]", "a=b,c", "1e3", "it's", "~/home"])
+def test_folder_names(run, name, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    run("evaluate", *QUICK, f"output={name}")
+    assert [path.name for path in Path().iterdir()] == [name.removeprefix("~/")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(
+    "way",
+    [["experiment=my conf/experiment/mine.yaml"], ["--config-dir", "my conf", "experiment=mine"]],
+)
+def test_own_yaml(run, encoding, way):
+    path = Path("my conf/experiment/mine.yaml")
+    path.parent.mkdir(parents=True)
+    path.write_text(YAML, encoding, newline="\r\n")
+    run("evaluate", *way, "output=file")
+    run("evaluate", *QUICK, *SAME, "output=typed")
+    assert counts("file") == counts("typed")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("frame: 10", "Did you mean frames"),
+        ("system:\n\tusers: 2", "line 2"),
+        ("frames: 1\nframes: 2", "set twice"),
+        ("system: 4", "group of options"),
+        ("- 1", "option: value"),
+    ],
+)
+def test_a_mistake_in_yaml_is_never_passed_over(run, text, cause):
+    Path("mine.yaml").write_text(text)
+    assert cause in run("evaluate", "experiment=mine.yaml", status=2)
+
+
+@pytest.mark.parametrize("command", ["evaluate", "train", "decode", "report"])
+def test_help_does_not_load_torch(command, monkeypatch):
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+    printed = finish(start(command, "--help"))
+    assert "output" in printed
+    assert " torch\n" not in printed
