@@ -55,7 +55,7 @@ class UnrolledTraining(LightningModule):
 
     def training_step(self, batch: int) -> Tensor:
         truth, snr_db = self.training_frames(self.global_step, self.global_rank)
-        loss = log_loss(self._receive(truth, snr_db)[1], math.gcd(GROUP, len(snr_db)))
+        loss = log_loss(self.receive(truth, snr_db)[1], math.gcd(GROUP, len(snr_db)))
         self.log("train_loss", loss, batch_size=len(snr_db))
         self._training_losses.append(loss.detach())
         return loss
@@ -66,7 +66,7 @@ class UnrolledTraining(LightningModule):
         truth = self._truth(self._draws("validation", start, count), self.plan.validation_channel)
         sums = []
         for snr_db in self.validation_snrs():
-            estimate, errors = self._receive(truth, snr_db)
+            estimate, errors = self.receive(truth, snr_db)
             sums.append(
                 torch.cat([nmse(estimate.cascade, truth.cascade)[:, None], errors], 1).sum(0)
             )
@@ -119,7 +119,7 @@ class UnrolledTraining(LightningModule):
         scenario = self.plan.scenario
         return draw_truth(draws, scenario.system, channel, scenario.constellation)
 
-    def _receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
+    def receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
         """The estimate, and the errors (F, terms) that make up the loss."""
         schedule = self.receiver.schedule if self.schedule is None else self.schedule()
         received = truth.add_noise(truth.signal(schedule), snr_db)
