@@ -12,6 +12,7 @@ from benchmarks.speed_commands import split_sweep, time_training
 from benchmarks.speed_parts import compare_link_design, compare_second_stage
 from benchmarks.speed_receivers import agrees_with_cpu, compare_receivers
 from benchmarks.speed_scaling import scale_first_stage, scale_memory
+from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.checks import one_of
 from ntfas_torch.cli.console import fail, plain_errors
 from ntfas_torch.model.draws import choose_device
@@ -47,6 +48,7 @@ def main(arguments: list[str]) -> None:
         options[one_of("option", name, options)] = value
     device = choose_device(options["device"])
     sections = [SECTIONS[one_of("section", name, SECTIONS)] for name in options["only"].split(",")]
+    keep_freed_memory()  # as the commands do, and for the baselines too
     print(describe_machine(device))
     if device.type != "cpu" and not agrees_with_cpu(device):
         fail(f"The results on {device} differ from the CPU's. Use device=cpu for your curves.")

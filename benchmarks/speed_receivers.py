@@ -20,7 +20,7 @@ from ntfas_torch.io.checkpoint import shipped_checkpoint
 from ntfas_torch.model.slot_schedule import PROTOCOLS, design_slot_schedule
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
-ROUNDS = 32
+ROUNDS = 16
 _LITERAL_FRAMES = FRAMES // ROUNDS
 """In each round, so that over all rounds the baseline sees the receivers' frames."""
 

@@ -19,6 +19,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.checks import one_of
 from ntfas_torch.cli.arguments import is_multirun, protected, quoted
 from ntfas_torch.cli.console import notices, plain_errors
@@ -102,6 +103,7 @@ def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...]) -> A
         multirun = runtime.mode == RunMode.MULTIRUN
         typed = frozenset(map(_key, runtime.overrides.task))
         in_file = map(_key, runtime.sweeper.get("params") or {})
+        keep_freed_memory()
         # In a multirun, Hydra first says which job failed.
         with nullcontext() if multirun else plain_errors(), notices():
             _check_names(OmegaConf.to_container(config), _known_options(command))

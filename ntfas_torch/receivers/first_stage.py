@@ -133,12 +133,12 @@ class FirstStage(nn.Module):
             ridge = loading("symbol_ridge", index, noise_share, rows)
             fit = updates.symbols(data.samples, channel, ridge)
             residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
-            moved = fit.symbols - guess
+            relaxed = extrapolate(fit.symbols, guess, learned.get("symbol_relaxation"), index)
+            moved = (fit.symbols - guess).detach()
             if index == 0 and start.basis is not None:
                 # One update mends the start's row space for good. Only the rest converges slowly.
                 moved = moved @ start.basis.conj_physical().mT
             change = fit.fitted_energy(moved)
-            relaxed = extrapolate(fit.symbols, guess, learned.get("symbol_relaxation"), index)
             done = has_settled(change, resolved(residual, data.energy), data.energy, self.tolerance)
             return _State(channel, relaxed, state.symbols, residual), done
 

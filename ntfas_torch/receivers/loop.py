@@ -47,6 +47,8 @@ def iterate(
         if len(leaving) == 0:
             continue
         steps = torch.full_like(places, index + 1)
+        if not finished and len(leaving) == left:
+            return state, steps, done
         finished.append(tuple(_rows((places, steps, done, *state), leaving)))
         left -= len(leaving)
         if left == 0:

@@ -14,7 +14,7 @@ from ntfas_torch.linalg import energy, positive, row_gram
 from ntfas_torch.receivers.loop import Data, State, frames_of
 
 RESTARTS = 4
-_ROWS_LOOKED_AT = 24
+_ROWS_LOOKED_AT = 16
 _SUSPICIOUS_DEVIATIONS = 5.0
 
 
