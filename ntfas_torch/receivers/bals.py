@@ -31,8 +31,8 @@ class BALSReceiver(Receiver):
         layers: run exactly this many iterations, instead of stopping frame by frame.
         learnable: make the layers trainable: True, or a list from "relaxation", "momentum",
             "ridge" and "start". Until they are trained they are classical iterations.
-        tolerance: a frame stops once its X update moves the fit by less than this share of the
-            squared residual.
+        tolerance: a frame stops once further X updates would move the fit by less than this share
+            of the squared residual.
         max_iterations: where a frame stops all the same, with `converged` false.
         restarts: how often a frame may start again, if from a random start it stops with a user's
             signal left in its residual. The paper has none. `iterations` counts all attempts.

@@ -10,7 +10,7 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, inner, row_gram
 from ntfas_torch.receivers.batch import Batch
 from ntfas_torch.receivers.learned import Learned, extrapolate
-from ntfas_torch.receivers.loop import has_settled, iterate
+from ntfas_torch.receivers.loop import change_to_come, has_settled, iterate
 from ntfas_torch.receivers.restarts import best_of_attempts, leaves_a_signal
 from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal
 from ntfas_torch.receivers.updates import Updates, correlate
@@ -41,6 +41,7 @@ class _State(NamedTuple):
     symbols: Tensor
     previous_symbols: Tensor
     residual: Tensor
+    change: Tensor
 
 
 class FirstStage(nn.Module):
@@ -139,10 +140,12 @@ class FirstStage(nn.Module):
                 # One update mends the start's row space for good. Only the rest converges slowly.
                 moved = moved @ start.basis.conj_physical().mT
             change = fit.fitted_energy(moved)
-            done = has_settled(change, resolved(residual, data.energy), data.energy, self.tolerance)
-            return _State(channel, relaxed, state.symbols, residual), done
+            ahead = change_to_come(change, state.change) if index > 1 else change
+            done = has_settled(ahead, resolved(residual, data.energy), data.energy, self.tolerance)
+            return _State(channel, relaxed, state.symbols, residual, change), done
 
-        first = _State(start.symbols, start.symbols, start.symbols, start.residual)  # no Phi yet
+        x = start.symbols  # also stands in for Phi, as the residual does for the change
+        first = _State(x, x, x, start.residual, start.residual)
         most = self.layers or self.max_iterations
         return iterate(step, frames, first, most, stop_early=self.layers is None)
 

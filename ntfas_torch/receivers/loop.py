@@ -6,6 +6,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from ntfas_torch.linalg import positive
+
 State = TypeVar("State", bound=tuple)
 Data = TypeVar("Data", bound=tuple)
 
@@ -61,6 +63,14 @@ def iterate(
     places, *columns = (torch.cat(column) for column in zip(*finished, strict=True))
     steps, done, *fields = _rows(tuple(columns), places.argsort())
     return type(state)(*fields), steps, done
+
+
+def change_to_come(change: Tensor, previous: Tensor) -> Tensor:
+    """What further steps would add up to (B,), if each shrank as this one has.
+
+    Two changes are weak evidence, so the result stays between a quarter of `change` and all of it.
+    """
+    return change * (change / positive(previous - change)).clamp(0.25, 1)
 
 
 def has_settled(change: Tensor, residual: Tensor, total: Tensor, tolerance: float) -> Tensor:
