@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ntfas_torch.experiments.results import swept_columns
 from ntfas_torch.io.figure import COLOURS, figure, literal
@@ -35,6 +35,7 @@ _LETTERS = {
     "system.symbols": "T",
     "system.references": "R",
 }
+_MOST_CURVES, _MOST_PANELS = 8, 4
 _MARKERS = ("o", "s", "^", "D", "x", "+", "*", "p")
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 # A receiver keeps its look from one figure to the next: colour and marker, and dashes.
@@ -61,37 +62,66 @@ def draw_results(
         suffix = "" if x_name == "snr_db" else "_vs_" + re.sub(r"[^\w.-]+", "_", x_name)[:80]
         for stem, (column, title) in _METRICS.items():
             shown = [row for row in rows if row[column] is not None]
-            if shown:
-                with figure(folder / f"{stem}{suffix}") as (axes,):
-                    _draw(axes, shown, labels, x_name, column)
-                    axes.set_ylabel(title)
+            if not shown:
+                continue
+            panels = _panels(shown, x_name)
+            with figure(folder / f"{stem}{suffix}", len(panels)) as all_axes:
+                legend: dict[str, Line2D] = {}
+                for axes, (heading, own) in zip(all_axes, panels.items(), strict=True):
+                    axes.sharey(all_axes[0])
+                    legend |= _draw(axes, own, labels, x_name, column)
+                    axes.set_title(heading, fontsize="medium")
+                all_axes[0].set_ylabel(title)
+                _add_legend(all_axes, legend)
 
 
-def _draw(
-    axes: Axes, rows: Sequence[Row], labels: Mapping[str, str], x_name: str, column: str
-) -> None:
-    swept = swept_columns(rows)
-    along = (swept[0] if swept else "snr_db") if x_name == "seconds" else x_name
+def _along(rows: Sequence[Row], x_name: str) -> str:
+    """The column that changes along a curve."""
+    return [*swept_columns(rows), "snr_db"][0] if x_name == "seconds" else x_name
+
+
+def _curves(rows: Sequence[Row], x_name: str) -> dict[tuple[str, str], list[Row]]:
+    """The rows by receiver and variant, which names the values of the other varying options."""
     varying = [
         name
-        for name in (*swept, "snr_db")
-        if name != along and len({as_text(row.get(name)) for row in rows}) > 1
+        for name in (*swept_columns(rows), "snr_db")
+        if name != _along(rows, x_name) and len({as_text(row.get(name)) for row in rows}) > 1
     ]
     curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for row in rows:
         variant = ", ".join(_setting(name, row.get(name)) for name in varying)
         curves[row["receiver"], variant].append(row)
+    return curves
+
+
+def _panels(rows: Sequence[Row], x_name: str) -> dict[str, list[Row]]:
+    """The rows by heading: in one panel, or in one for each variant if that would be crowded."""
+    curves = _curves(rows, x_name)
+    panels: dict[str, list[Row]] = defaultdict(list)
+    for (_, variant), points in curves.items():
+        panels[variant] += points
+    if len(curves) > _MOST_CURVES and 1 < len(panels) <= _MOST_PANELS:
+        return panels
+    one_snr = len({row["snr_db"] for row in rows}) == 1 and _along(rows, x_name) != "snr_db"
+    return {_setting("snr_db", rows[0]["snr_db"]) if one_snr else "": list(rows)}
+
+
+def _draw(
+    axes: Axes, rows: Sequence[Row], labels: Mapping[str, str], x_name: str, column: str
+) -> dict[str, Line2D]:
+    """Draw one panel, and return its legend."""
+    along, curves = _along(rows, x_name), _curves(rows, x_name)
     receivers, variants = (list(dict.fromkeys(part)) for part in zip(*curves, strict=True))
     looks = _receiver_looks(receivers)
     numeric = all(type(row.get(along)) in (int, float) for row in rows)
 
-    handles, names = [], []
+    legend: dict[str, Line2D] = {}
     for (receiver, variant), points in curves.items():
         colour, marker, dashes = looks[receiver]
         index = variants.index(variant)
         if len(receivers) == 1:
             colour, marker, dashes = index, _MARKERS[index % len(_MARKERS)], "-"
-        elif varying:
+        elif variant:
             dashes, marker = _DASHES[index % len(_DASHES)], marker or "."
         style: dict[str, Any] = {"color": COLOURS[colour % len(COLOURS)], "markerfacecolor": "none"}
         if numeric:
@@ -103,22 +133,27 @@ def _draw(
             axes.plot(x[y == 0], bounds[y == 0], linestyle="", marker="v", **style)
             y = np.where(y == 0, np.nan, y)
         marker = marker or ("_" if np.isfinite(y).sum() == 1 else None)
-        handles += axes.plot(x, y, marker=marker, linestyle=dashes, **style)
         own = [literal(labels[receiver])] if len(receivers) > 1 or not variant else []
-        names.append(", ".join([*own, variant]).strip(", "))
+        name = ", ".join([*own, variant]).strip(", ")
+        name += f" ({literal(receiver)})" if name in legend else ""
+        (legend[name],) = axes.plot(x, y, marker=marker, linestyle=dashes, **style)
 
     if column == "ber":
         axes.set_yscale("log")
         if any(row["ber"] == 0 for row in rows):
-            handles.append(Line2D([], [], ls="", marker="v", color="k", markerfacecolor="none"))
-            names.append("no errors: 95% upper bound")
+            bound = Line2D([], [], ls="", marker="v", color="k", markerfacecolor="none")
+            legend["no errors: 95% upper bound"] = bound
     _label_x(axes, x_name, [_position(row, x_name, numeric) for row in rows])
-    if len(snrs := {row["snr_db"] for row in rows}) == 1 and along != "snr_db":
-        axes.set_title(_setting("snr_db", snrs.pop()), fontsize="medium")
-    if len(handles) <= 4:
-        axes.legend(handles, names)
+    return legend
+
+
+def _add_legend(all_axes: Sequence[Axes], legend: Mapping[str, Line2D]) -> None:
+    entries, axes = (list(legend.values()), list(legend)), all_axes[0]
+    if len(legend) <= 4:
+        axes.legend(*entries)
     else:  # a long legend would hide the curves
-        axes.figure.legend(handles, names, loc="upper center", bbox_to_anchor=(0.55, 0), ncols=2)
+        columns = 2 * len(all_axes)
+        axes.figure.legend(*entries, loc="upper center", bbox_to_anchor=(0.53, 0), ncols=columns)
 
 
 def _receiver_looks(receivers: list[str]) -> dict[str, tuple[int, str | None, Any]]:
@@ -145,7 +180,9 @@ def _label_x(axes: Axes, x_name: str, positions: list[Any]) -> None:
     if min(positions) > 0 and max(positions) >= 10 * min(positions):
         axes.set_xscale("log")
         axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.xaxis.set_major_formatter(ScalarFormatter() if min(positions) >= 1 else "{x:g}")
+        axes.xaxis.set_major_formatter("{x:g}")
+        if max(positions) < 300 * min(positions):
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     if x_name != "seconds" and len(set(positions)) <= 12:
         axes.set_xticks(sorted(set(positions)), [f"{x:g}" for x in sorted(set(positions))])
         axes.tick_params(axis="x", which="minor", bottom=False)
