@@ -3,13 +3,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run test lint install weights
+.PHONY: run test lint install weights figures
 
 run: $(READY)
 	$(BIN)/python evaluate.py $(ARGS)
 
 test: $(READY)
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -27,6 +27,16 @@ weights: $(READY)
 	    model.layers=$${model#*:} output=outputs/weights/$$name; \
 	  cp outputs/weights/$$name/best.ckpt ntfas_torch/weights/$$name.ckpt; \
 	done; done
+
+# The figures in the docs. This takes about 12 minutes on two cores.
+EXPERIMENTS := paper_comparison paper_dimensions refinement dense_ports unrolling
+figures: $(READY)
+	set -e; for name in $(EXPERIMENTS); do \
+	  $(BIN)/python evaluate.py experiment=$$name output=outputs/$$name; \
+	done
+	$(BIN)/python evaluate.py "receivers=[bals,refined,crb_known_symbols]" design=none frames=2000 \
+	  "snr_db=[-10:2.5:20]" "catalog.bals.label=BALS, the paper's receiver" output=outputs/headline
+	set -e; for figure in docs/figures/*/*.png; do cp outputs/$${figure#docs/figures/} $$figure; done
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,6 @@
 """Timing that is fair on a noisy machine, and tables in Markdown."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from statistics import median
@@ -12,6 +13,8 @@ from ntfas_torch.model.frames import Frames
 
 FRAMES = 256
 SNR_DB = 10
+_SPIN_SECONDS = 0.15
+"""After a job, idle BLAS threads spin for a while, and would take a core from the next."""
 
 
 @contextmanager
@@ -29,6 +32,8 @@ def interleaved(
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
     for index in (0, *range(rounds)):  # the first round warms up
         for name, job in jobs.items():
+            if torch.get_num_threads() > 1:
+                time.sleep(_SPIN_SECONDS)
             start = clock(device)
             job(index)
             seconds[name].append(clock(device) - start)
