@@ -61,7 +61,7 @@ def unrolling(frames: int = 2000, snrs: tuple[int, ...] = (-5, 0, 5, 10, 15, 20)
     found: dict[str, dict[int, list[np.ndarray]]] = {}
     for snr_db in snrs:
         for batch in batches(schedule, frames, snr_db):
-            genie = BALSReceiver(schedule, init=batch.symbols, tolerance=1e-7)
+            genie = BALSReceiver(schedule, init=batch.symbols, tolerance=1e-6)
             for name, receiver in {converged: genie, **receivers}.items():
                 found.setdefault(name, {}).setdefault(snr_db, []).append(errors(receiver, batch))
     joined = {name: [np.concatenate(own[snr]) for snr in snrs] for name, own in found.items()}

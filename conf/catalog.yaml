@@ -3,14 +3,14 @@ catalog:
   bals:
     _target_: ntfas_torch.BALSReceiver
     label: BALS
-    tolerance: 1e-4
+    tolerance: 1e-2
     max_iterations: 1000
     restarts: 4 # of a frame that stalls; 0 is the paper's algorithm to the letter
   fast:
     _target_: ntfas_torch.BALSReceiver
     label: BALS, closed-form start
     init: algebraic
-    tolerance: 1e-4
+    tolerance: 1e-2
     max_iterations: 1000
   refined:
     _target_: ntfas_torch.experiments.catalog.refined

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ntfas_torch.checks import one_of, real_number
 from ntfas_torch.errors import InputError
+from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.covariance import jakes_covariance, square_root
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.system import System
@@ -100,7 +101,7 @@ class RecordedChannel(Channel):
     """
 
     def __init__(self, ris_to_bs: Any, user_to_ris: Any, normalise: str = "each") -> None:
-        h, g = np.asarray(ris_to_bs, complex), np.asarray(user_to_ris, complex)
+        h, g = (as_complex(v).numpy(force=True).astype(complex) for v in (ris_to_bs, user_to_ris))
         if h.ndim != 3 or g.ndim != 3 or (len(h), h.shape[2]) != g.shape[:2] or not len(h):
             raise InputError(f"H {h.shape} and G {g.shape} must be (L, N, Nr) and (L, Nr, K).")
         self.normalise = one_of("channel.normalise", normalise, ("each", "set"))

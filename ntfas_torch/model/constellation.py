@@ -108,7 +108,7 @@ def _canonical_name(text: str) -> str:
     name = re.sub(r"[\s_\-–]", "", text.lower())
     name = re.sub(r"^(psk|qam)(\d+)$", r"\2\1", name)
     name = {"2psk": "bpsk", "4psk": "qpsk"}.get(name, name)
-    return one_of("modulation", name if name in NAMES else text, NAMES)
+    return name if name in (*NAMES, "4qam") else one_of("modulation", text, NAMES)
 
 
 def _named_points(name: str) -> np.ndarray:

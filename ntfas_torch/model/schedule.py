@@ -105,6 +105,19 @@ class Schedule:
         return (self.selection_values == self.sounded_ports[:, None, None]).sum(-1)
 
     @cached_property
+    def leakage(self) -> float:
+        """The largest share of one user's signal that another's code could explain, port by port.
+
+        It is sum_n |W_n[k,l]|² / W_n[k,k] over sum_n W_n[l,l], for the worst pair. An iteration
+        of BALS leaves at least about this share of a mixing of those two users.
+        """
+        codes = self.code_values / np.linalg.norm(self.code_values, axis=0).clip(1e-300)
+        grams = np.tensordot(self.incidence, codes[:, :, None] * codes[:, None].conj(), 1)
+        own = grams.diagonal(axis1=1, axis2=2).real.clip(1e-300)
+        shares = (np.abs(grams) ** 2 / own[:, :, None]).sum(0) / own.sum(0)
+        return float(shares[~np.eye(self.users, dtype=bool)].max(initial=0))
+
+    @cached_property
     def phase_rank(self) -> int:
         """The rank of Theta, to the precision of numbers that were stored as single."""
         values = np.linalg.svd(self.phase_values, compute_uv=False)

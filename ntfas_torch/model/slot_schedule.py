@@ -29,6 +29,7 @@ class SlotSchedule:
     """Ports (J, M), RIS phases (J, Nr) and codes (J, K) for each of J slots.
 
     `frame_shape` groups the slots into blocks, and `port_covariance` is as in `Schedule`.
+    `slowest_rate` is the share of an error that an iteration may leave, for the stopping rule.
     """
 
     selection: np.ndarray
@@ -36,6 +37,7 @@ class SlotSchedule:
     codes: np.ndarray
     frame_shape: tuple[int, int, int]
     port_covariance: np.ndarray | None = None
+    slowest_rate: float = 0.0
 
     @cached_property
     def sounded_ports(self) -> np.ndarray:
@@ -121,6 +123,7 @@ def _candidate(protocol: str, ntfas: Schedule, seed: int) -> SlotSchedule:
         np.tile(_slot_codes(blocks, users), (slots, 1)),
         (slots, blocks, chains),
         ntfas.port_covariance,
+        slowest_rate=0.95,  # a port sees few RIS patterns, so H and G part only slowly
     )
 
 

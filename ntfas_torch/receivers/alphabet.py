@@ -4,13 +4,15 @@ A constellation that looks the same under S rotations leaves those open. The dat
 judged in whichever rotation they arrive, and only the reference says which one that is.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import energy, positive, squared_magnitude, unit_phase
+from ntfas_torch.errors import AccuracyWarning
+from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.receivers.reference import reference_gain
 
@@ -61,6 +63,7 @@ class Alphabet:
         spread = float(np.var(np.abs(self.constellation.points) ** 2)) * (1 - known / length)
         size_doubt = (spread + 2 * noise + noise.square()) / (4 * length)
         size = positive(squared_magnitude(gain)).sqrt()
+        _check_units(size, gain_doubt + size_doubt)
         size = size + (1 - size) * gain_doubt / (gain_doubt + size_doubt)
 
         phase = unit_phase(gain)
@@ -114,6 +117,17 @@ class Alphabet:
         moment = torch.complex((sizes * angle.cos()).sum(-1), (sizes * angle.sin()).sum(-1))
         turn = unit_phase(moment * centre.conjugate()).angle() / order
         return turn.unsqueeze(-1), doubt
+
+
+def _check_units(size: Tensor, doubt: Tensor) -> None:
+    """Warn if the data's level over the reference's, `size`, is far from 1 for most users."""
+    if is_readable(size) and ((size - 1).abs() > 0.15 + 3 * doubt.sqrt()).float().mean() > 0.5:
+        warnings.warn(
+            "In the units of the reference, the symbols do not have unit mean energy, so the "
+            "refined estimate is off. Scale the reference to the points of the modulation.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def _probabilities(log_odds: Tensor, dim: int) -> Tensor:

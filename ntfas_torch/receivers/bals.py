@@ -10,6 +10,7 @@ from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.batch import Batch, Solution
 from ntfas_torch.receivers.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
 from ntfas_torch.receivers.learned import learned_parts
+from ntfas_torch.receivers.parafac import Channels
 from ntfas_torch.receivers.reference import reference_gain
 from ntfas_torch.receivers.restarts import RESTARTS
 from ntfas_torch.receivers.separation import separate
@@ -31,11 +32,11 @@ class BALSReceiver(Receiver):
         layers: run exactly this many iterations, instead of stopping frame by frame.
         learnable: make the layers trainable: True, or a list from "relaxation", "momentum",
             "ridge" and "start". Until they are trained they are classical iterations.
-        tolerance: a frame stops once further X updates would move the fit by less than this share
-            of the squared residual.
+        tolerance: a frame stops once all further updates would move X by less than this share of
+            the noise in X, both as energies.
         max_iterations: where a frame stops all the same, with `converged` false.
-        restarts: how often a frame may start again, if from a random start it stops with a user's
-            signal left in its residual. The paper has none. `iterations` counts all attempts.
+        restarts: how often a stage may start again, where it stops with more than noise left in
+            its residual. The paper has none. `iterations` counts all attempts of stage 1.
         symbols: T, which only the "free" start has to know.
         seed: of the random start.
 
@@ -94,7 +95,7 @@ class BALSReceiver(Receiver):
         # Stage 2 takes fourth powers, so the units of the reference are kept out of it.
         units = energy(gain.detach()).sqrt()[:, None, None]
         channel = factors.channel * (gain / units).unsqueeze(-1)
-        channels = separate(channel, updates, may_sync=self.first_stage.layers is None)
+        channels = self._separate(channel, updates, factors.noise_variance / batch.energy)
         return Solution(
             factors.symbols * gain.reciprocal(),
             channels.ris_to_bs,
@@ -103,3 +104,10 @@ class BALSReceiver(Receiver):
             factors.converged & channels.converged,
             factors.noise_variance,
         )
+
+    def _separate(
+        self, channel: Tensor, updates: Updates, noise_share: Tensor | None, **options: Any
+    ) -> Channels:
+        stage = self.first_stage
+        options |= {"restarts": stage.restarts, "may_sync": stage.layers is None}
+        return separate(channel, updates, noise_share=noise_share, **options)

@@ -58,6 +58,12 @@ def checked_input(
     batch_shape, symbols = received.shape[:-4], received.shape[-1]
     if reference.shape == (users,):
         reference = reference[:, None]
+    elif users > 1 and reference.shape == (users, users) and batch_shape[-1:] == (users,):
+        raise InputError(
+            f"reference has shape {tuple(reference.shape)}, for {users} frames of {users} users. "
+            "If it has one row for each frame, pass reference[..., None]. If it is one (K, R) for "
+            "all frames, pass reference[None]."
+        )
     own_batch = reference.shape[:-2][::-1]
     if (
         reference.ndim < 2

@@ -8,6 +8,7 @@ from torch import Tensor
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.system import System
+from ntfas_torch.receivers.bals import BALSReceiver
 
 
 class Result(NamedTuple):
@@ -20,6 +21,11 @@ class Result(NamedTuple):
     converged: Tensor | None
     iterations: Tensor | None
     llr: Tensor | None
+
+
+def has_fixed_depth(receiver: Any) -> bool:
+    """Whether it runs a set number of layers, so that an unmet stopping rule is no fault."""
+    return isinstance(receiver, BALSReceiver) and receiver.first_stage.layers is not None
 
 
 def call_receiver(

@@ -10,13 +10,13 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, inner, row_gram
 from ntfas_torch.receivers.batch import Batch
 from ntfas_torch.receivers.learned import Learned, extrapolate
-from ntfas_torch.receivers.loop import change_to_come, has_settled, iterate
-from ntfas_torch.receivers.restarts import best_of_attempts, leaves_a_signal
+from ntfas_torch.receivers.loop import has_settled, iterate, still_to_come
+from ntfas_torch.receivers.restarts import best_of_attempts, misses_a_user, restarts_within
 from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal
 from ntfas_torch.receivers.updates import Updates, correlate
 
 INITS = ("random", "algebraic", "free")
-TOLERANCE = 1e-4
+TOLERANCE = 1e-2
 MAX_ITERATIONS = 1000
 MOST_LAYERS = 10_000
 
@@ -98,9 +98,11 @@ class FirstStage(nn.Module):
 
         def is_stuck(data: _Data, state: _State) -> Tensor:
             adjoint = updates.adjoint(state.channel)
-            return leaves_a_signal(data.samples, adjoint, state.symbols, self.tolerance)
+            return misses_a_user(data.samples, adjoint, state.symbols, self.tolerance)
 
-        restarts = self.restarts if self.init in ("random", "free") and not self.layers else 0
+        restarts = 0
+        if self.init in ("random", "free") and not self.layers:
+            restarts = restarts_within(self.max_iterations, self.restarts)
         data = _Data(batch.samples, batch.energy)
         state, iterations, converged = best_of_attempts(attempt, is_stuck, data, restarts)
         unknowns = state.channel.shape[1:].numel() + state.symbols.shape[1:].numel() - self.users
@@ -112,6 +114,7 @@ class FirstStage(nn.Module):
     ) -> tuple[_State, Tensor, Tensor]:
         _, rows, symbols = frames.samples.shape
         entries = len(updates.code_grams) * len(updates.phases)
+        leakage = updates.schedule.leakage
 
         def loading(name: str, index: int, noise_share: Tensor, samples: float) -> Tensor | None:
             """The noise over one user's power, per sample that an unknown is fitted to."""
@@ -140,8 +143,9 @@ class FirstStage(nn.Module):
                 # One update mends the start's row space for good. Only the rest converges slowly.
                 moved = moved @ start.basis.conj_physical().mT
             change = fit.fitted_energy(moved)
-            ahead = change_to_come(change, state.change) if index > 1 else change
-            done = has_settled(ahead, resolved(residual, data.energy), data.energy, self.tolerance)
+            ahead = still_to_come(change, state.change if index > 1 else None, leakage)
+            noise = noise_in_symbols(residual, data.energy, self.users / rows)
+            done = has_settled(change, self.tolerance * noise / ahead, data.energy)
             return _State(channel, relaxed, state.symbols, residual, change), done
 
         x = start.symbols  # also stands in for Phi, as the residual does for the change
@@ -181,9 +185,12 @@ class FirstStage(nn.Module):
         return shapes
 
 
-def resolved(residual: Tensor, energy: Tensor) -> Tensor:
-    """|Y|² - |fit|², less what may be rounding. Else noise-free frames would stop early."""
-    return (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
+def noise_in_symbols(residual: Tensor, energy: Tensor, share: float) -> Tensor:
+    """|A dX|² (B,) for the noise dX in detected symbols: the `share` K / IPM of the residual.
+
+    What may be rounding in |Y|² - |fit|² is left out. Else noise-free frames would stop early.
+    """
+    return share * (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
 
 
 def noise_variance(residual: Tensor, batch: Batch, unknowns: int) -> Tensor:

@@ -27,15 +27,16 @@ class DataAidedEstimator(Receiver):
             raise InputError("The data-aided estimate needs all T columns of the true X.")
         correlation = correlate(batch.samples, true_symbols)
         channel = updates.channel(correlation, row_gram(true_symbols))
-        channels = separate(channel, updates, weighted=True)
         fitted = (updates.pool(correlation) * channel.flatten(2).conj()).real.sum((1, 2))
+        variance = noise_variance(batch.energy - fitted, batch, channel.shape[1:].numel())
+        channels = separate(channel, updates, weighted=True, noise_share=variance / batch.energy)
         return Solution(
             true_symbols,
             channels.ris_to_bs,
             channels.user_to_ris,
             torch.ones_like(channels.converged, dtype=torch.int64),
             channels.converged,
-            noise_variance(batch.energy - fitted, batch, channel.shape[1:].numel()),
+            variance,
         )
 
 

@@ -65,23 +65,29 @@ def iterate(
     return type(state)(*fields), steps, done
 
 
-def change_to_come(change: Tensor, previous: Tensor) -> Tensor:
-    """What further steps would add up to (B,), if each shrank as this one has.
+def still_to_come(change: Tensor, previous: Tensor | None, slowest: float = 0) -> Tensor | float:
+    """The energy of all further steps together, in units of the last one's: (q / (1 - q))².
 
-    Two changes are weak evidence, so the result stays between a quarter of `change` and all of it.
+    Each step is taken to be q times the one before, as seen from the energies (B,) of the last
+    two. A slow error can hide behind a fast one, so q is at least `slowest`, a rate that is known
+    beforehand. Its upper limit lets a frame stop that only drifts in the noise.
     """
-    return change * (change / positive(previous - change)).clamp(0.25, 1)
+    least = min(max(slowest, 1 / 3), 0.9999)
+    rate: Tensor | float = max(least, 0.5)
+    if previous is not None:
+        rate = (change / positive(previous)).detach().sqrt().clamp(least, max(least**0.25, 0.9))
+    return (rate / (1 - rate)) ** 2
 
 
-def has_settled(change: Tensor, residual: Tensor, total: Tensor, tolerance: float) -> Tensor:
-    """The stopping rule: the fit moved by at most `tolerance` times the squared residual.
+def has_settled(change: Tensor, allowed: Tensor, total: Tensor) -> Tensor:
+    """The stopping rule: the fit moved by no more than is `allowed`, or than rounding.
 
-    All three are energies (B,). `change` must be computed from the difference of two iterates,
-    never from that of two residuals, which cancels at high SNR. A noise-free frame stops where
-    the change is rounding relative to `total`, the data's energy. A NaN stops at once.
+    All three are energies (B,), and `total` is the data's. `change` must be computed from the
+    difference of two iterates, never from that of two residuals, which cancels at high SNR. A NaN
+    stops at once.
     """
     rounding = (8 * torch.finfo(total.dtype).eps) ** 2
-    return ~(change > tolerance * residual + rounding * total)
+    return ~(change > allowed + rounding * total)
 
 
 def frames_of(tensors: Data, rows: Tensor) -> Data:

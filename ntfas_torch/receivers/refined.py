@@ -14,7 +14,7 @@ from ntfas_torch.receivers.bals import BALSReceiver
 from ntfas_torch.receivers.batch import Batch, Solution
 from ntfas_torch.receivers.first_stage import MOST_LAYERS
 from ntfas_torch.receivers.learned import Learned, extrapolate
-from ntfas_torch.receivers.separation import Channels, separate
+from ntfas_torch.receivers.parafac import Channels
 from ntfas_torch.receivers.updates import Updates, correlate
 
 
@@ -70,11 +70,11 @@ class RefinedReceiver(BALSReceiver):
         samples, reference = batch.samples, batch.reference
         alphabet, learned = Alphabet(self.constellation, samples), self.learned(samples)
         factors = self.first_stage(batch, updates)
-        may_sync = self.first_stage.layers is None
 
         def fit(channel: Tensor, start: Channels | None) -> tuple[Channels, Tensor, Tensor]:
             """H and G, the symbols that they detect, and those symbols' noise variance."""
-            channels = separate(channel, updates, weighted=True, start=start, may_sync=may_sync)
+            noise_share = factors.noise_variance / batch.energy if start is None else None
+            channels = self._separate(channel, updates, noise_share, weighted=True, start=start)
             detection = updates.symbols(samples, channels.composite(updates.phases))
             variance = factors.noise_variance[:, None] * real_diagonal(detection.covariance)
             return channels, detection.symbols, variance.unsqueeze(-1)

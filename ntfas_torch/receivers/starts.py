@@ -61,7 +61,7 @@ def algebraic_start(batch: Batch, updates: Updates, ridge_line: Tensor | None = 
     to_orthonormal = whitener(left_gram)
 
     pooled = updates.pool_for_each_user(to_orthonormal @ left)
-    directions = top_eigenvector(row_gram(pooled), squarings=5)  # B^H
+    directions = top_eigenvector(row_gram(pooled), _squarings(updates.schedule.leakage))  # B^H
 
     ridge = _START_RIDGE * users / rows * residual / captured
     if ridge_line is not None:
@@ -71,6 +71,12 @@ def algebraic_start(batch: Batch, updates: Updates, ridge_line: Tensor | None = 
     unmix = unmix @ (to_orthonormal @ left_gram).conj()
     unmix = unmix * (users * symbols / captured).sqrt()[:, None, None]
     return Start(unmix @ right, unmix.conj() @ left, residual, right)
+
+
+def _squarings(leakage: float) -> int:
+    """Enough to suppress a second eigenvalue, which is near the leakage and may be its root."""
+    powers = np.log(1e-7) / np.log(np.sqrt(np.clip(leakage, 0.25, 0.9999)))
+    return int(np.ceil(np.log2(powers)))
 
 
 def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:

@@ -13,10 +13,20 @@ from ntfas_torch.model.slot_schedule import SlotSchedule
 from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.receivers.extension import PortExtension
-from ntfas_torch.receivers.first_stage import MAX_ITERATIONS, TOLERANCE, noise_variance, resolved
-from ntfas_torch.receivers.loop import has_settled, iterate
+from ntfas_torch.receivers.first_stage import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    noise_in_symbols,
+    noise_variance,
+)
+from ntfas_torch.receivers.loop import has_settled, iterate, still_to_come
 from ntfas_torch.receivers.reference import reference_gain
-from ntfas_torch.receivers.restarts import RESTARTS, best_of_attempts, leaves_a_signal
+from ntfas_torch.receivers.restarts import (
+    RESTARTS,
+    best_of_attempts,
+    misses_a_user,
+    restarts_within,
+)
 from ntfas_torch.receivers.starts import seeded_normal
 from ntfas_torch.receivers.trilinear_updates import TrilinearUpdates
 from ntfas_torch.receivers.updates import correlate, detect
@@ -35,6 +45,7 @@ class _State(NamedTuple):
     symbols: Tensor
     adjoint: Tensor
     residual: Tensor
+    change: Tensor
 
 
 class TrilinearReceiver(nn.Module):
@@ -87,11 +98,12 @@ class TrilinearReceiver(nn.Module):
         unknowns = updates.elements * (len(self.schedule.sounded_ports) + users - 1) - users
 
         def is_stuck(data: _Data, state: _State) -> Tensor:
-            missed = leaves_a_signal(data.samples, state.adjoint, state.symbols, self.tolerance)
+            missed = misses_a_user(data.samples, state.adjoint, state.symbols, self.tolerance)
             return missed | _is_in_a_local_minimum(data, state, unknowns)
 
+        restarts = restarts_within(self.max_iterations, self.restarts)
         best, iterations, converged = best_of_attempts(
-            partial(self._attempt, updates), is_stuck, data, self.restarts
+            partial(self._attempt, updates), is_stuck, data, restarts
         )
         gain = reference_gain(best.symbols, batch.reference)
         solution = Solution(
@@ -118,12 +130,16 @@ class TrilinearReceiver(nn.Module):
             # H and G can still be moving when X is at rest.
             change = inner(row_gram(adjoint - state.adjoint), gram)
             change = change + fit.fitted_energy(fit.symbols - state.symbols)
-            done = has_settled(change, resolved(residual, data.energy), data.energy, self.tolerance)
-            return _State(ris_to_bs, user_to_ris, fit.symbols, adjoint, residual), done
+            previous = state.change if index > 1 else None
+            ahead = still_to_come(change, previous, self.schedule.slowest_rate)
+            noise = noise_in_symbols(residual, data.energy, updates.users / rows)
+            done = has_settled(change, self.tolerance * noise / ahead, data.energy)
+            return _State(ris_to_bs, user_to_ris, fit.symbols, adjoint, residual, change), done
 
         count, rows, symbols = frames.samples.shape
         g, x = (v.expand(count, -1, -1) for v in self.start(frames.samples, symbols, attempt))
-        state = _State(g, g, x, x.new_zeros(count, updates.users, rows), frames.energy)  # no H yet
+        adjoint = x.new_zeros(count, updates.users, rows)
+        state = _State(g, g, x, adjoint, frames.energy, frames.energy)  # no H yet
         return iterate(step, frames, state, self.max_iterations)
 
 

@@ -53,6 +53,19 @@ def test_gradcheck_of_samples_codes_and_phases(kind, init):
     assert gradcheck(receive, inputs, atol=1e-4, fast_mode=True)
 
 
+def test_gradcheck_with_fewer_slots_than_elements():
+    schedule = design_schedule(System(3, 4, 3, 4, 4, 3, 6))
+    frames = simulate(schedule, 1, 20, symbols=6, precision="double")
+    receiver = BALSReceiver(schedule, init="algebraic", layers=2)
+    torch.manual_seed(0)
+    assert gradcheck(
+        lambda received: receiver(received, frames.reference).cascade,
+        frames.received.requires_grad_(),
+        atol=1e-4,
+        fast_mode=True,
+    )
+
+
 @pytest.mark.parametrize("name", NETWORKS)
 def test_gradcheck_of_the_learned_values(schedule, name):
     network = randomise(NETWORKS[name](schedule).double())

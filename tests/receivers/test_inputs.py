@@ -94,6 +94,8 @@ def test_wrong_shapes_are_explained(schedule, frames):
         BALSReceiver(schedule)(frames.received.transpose(1, 2), frames.reference)
     with pytest.raises(ValueError, match=r"X\[..., :1\]"):
         BALSReceiver(schedule)(frames.received, frames.symbols[..., 0])
+    with pytest.raises(ValueError, match="one row for each frame"):  # as many frames as users
+        BALSReceiver(schedule)(frames.received[:4], frames.symbols[:4, :, 0])
 
 
 @pytest.mark.parametrize(

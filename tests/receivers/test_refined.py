@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from ntfas_torch import BALSReceiver, Constellation, RefinedReceiver, score, simulate
+from ntfas_torch.errors import AccuracyWarning
 from ntfas_torch.model.constellation import NAMES
 from ntfas_torch.receivers.genies import DataAidedEstimator
 
@@ -57,4 +58,11 @@ def test_a_doubtful_rotation_shows_in_the_likelihood_ratios(schedule):
     receiver = RefinedReceiver(schedule, "bpsk")
     assert receiver(frames.received, frames.reference).llr.abs().min() > 30
     frames.received[..., 0] = 0
-    assert receiver(frames.received, frames.reference).llr.abs().max() < 1e-3
+    with pytest.warns(AccuracyWarning):  # nothing is heard of the reference
+        assert receiver(frames.received, frames.reference).llr.abs().max() < 1e-3
+
+
+def test_a_reference_in_other_units_draws_a_warning(schedule):
+    frames = simulate(schedule, 8, 10, modulation="4qam")
+    with pytest.warns(AccuracyWarning, match="Scale the reference"):
+        RefinedReceiver(schedule, "4-QAM")(frames.received, 2**0.5 * frames.reference)
