@@ -14,7 +14,8 @@ from hydra import compose, initialize_config_dir
 
 from benchmarks.timing import FRAMES, SNR_DB, floor_job, interleaved, print_table, threads
 from ntfas_torch import simulate
-from ntfas_torch.cli.launch import CONF, plain
+from ntfas_torch.cli.known_options import CONF
+from ntfas_torch.cli.launch import plain
 from ntfas_torch.experiments import scoring
 from ntfas_torch.experiments.case import build_case
 from ntfas_torch.experiments.contenders import SemiBlind, Trial

@@ -1,6 +1,8 @@
 # What evaluation and training share. docs/options.md describes every option.
 defaults:
   - channel: rayleigh
+  # What a user's experiment file sets for one channel model applies to that model only.
+  - optional channel_options@channel: ${experiment}_${channel}
   - _self_
 
 system:

@@ -7,6 +7,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 _TEXT = re.compile(r"(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)")
+_CHANNELS = ("rayleigh", "rician", "jakes", "file")
 _LISTS = ("snr_db", "receivers")
 
 
@@ -30,7 +31,12 @@ def protected(argument: str, multirun: bool) -> str:
             return f"{key}={quoted(value, literal=False)}"
         sweeps = multirun and name != "output" and not _exists(value)
         return f"{key}={','.join(map(quoted, value.split(',') if sweeps else [value]))}"
-    if name == "snr_db" and not ((multirun and "," in value) or "(" in value or "$" in value):
+    if name == "channel" and value.replace(",", "").isalpha():
+        return f"{key}={_known_in_lower_case(value)}"
+    if name == "receivers" and re.fullmatch(r"\[?\w+( +\w+)+\]?", value):  # as in MATLAB
+        return f"{key}=[{','.join(value.strip('[]').split())}]"
+    grammar = (multirun and "," in value) or "$" in value or re.match(r"(range|choice)\(", value)
+    if name == "snr_db" and not grammar:
         return f"{key}={quoted(value)}"  # read later, in MATLAB's syntax too
     if name in _LISTS and not multirun and "," in value and not value.startswith("["):
         return f"{key}=[{value}]"
@@ -44,6 +50,10 @@ def quoted(text: str, *, literal: bool = True) -> str:
     if literal:
         text = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def _known_in_lower_case(names: str) -> str:
+    return ",".join(n.lower() if n.lower() in _CHANNELS else n for n in names.split(","))
 
 
 def _is_quoted(value: str) -> bool:

@@ -66,18 +66,34 @@ def _register(path: Path, group: str, name: str) -> None:
     if not isinstance(options, dict):
         raise InputError(f"{path} must hold lines of the form `option: value`.")
     if group == "experiment":
-        _choose_channel(options)
+        _choose_channel(options, name)
+        _drop_empty_entries(options)
     ConfigStore.instance().store(name, options, group or None, package)
 
 
-def _choose_channel(options: dict[str, Any]) -> None:
-    """Let `channel: jakes` or `channel: {model: jakes, ...}` do what `channel=jakes` does."""
-    channel = options.get("channel")
-    model = options.pop("channel") if isinstance(channel, str) else None
-    if isinstance(channel, dict):
-        model = channel.pop("model", None)
-    if model is not None:
-        options["defaults"] = [*options.get("defaults", []), {"override /channel": model}]
+def _choose_channel(options: dict[str, Any], experiment: str) -> None:
+    """Let `channel: jakes` or `channel: {model: jakes, ...}` do what `channel=jakes` does.
+
+    The model's options go with it, so that `channel=` on the command line replaces both.
+    """
+    channel, store = options.get("channel"), ConfigStore.instance()
+    own = {"model": channel} if isinstance(channel, str) else channel
+    if not isinstance(own, dict) or not own.keys() & {"model", "_target_"}:
+        return
+    del options["channel"]
+    if "_target_" in own:
+        model = f"of_{experiment}"
+        store.store(model, own, "channel")
+    else:
+        model = str(own.pop("model")).lower()
+        store.store(f"{experiment}_{model}", own, "channel_options")  # see conf/scenario.yaml
+    options["defaults"] = [*options.get("defaults", []), {"override /channel": model}]
+
+
+def _drop_empty_entries(options: dict[str, Any]) -> None:
+    """A receiver whose lines are all commented out keeps its defaults."""
+    if isinstance(catalog := options.get("catalog"), dict):
+        options["catalog"] = {name: entry for name, entry in catalog.items() if entry is not None}
 
 
 def _read_text(path: Path) -> str:

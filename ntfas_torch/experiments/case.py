@@ -20,6 +20,7 @@ from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.options.targets import build, digest, target_file
 from ntfas_torch.options.values import flatten, snr_points
 from ntfas_torch.receivers.base import Receiver
+from ntfas_torch.receivers.call import has_fixed_depth
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
 MOST_FRAMES = 10**9
@@ -70,6 +71,11 @@ class Case:
             "settings": self.settings,
             "digests": self.digests,
             "labels": {name: entrant.label for name, entrant in self.entrants.items()},
+            "fixed_depth": [
+                name
+                for name, entrant in self.entrants.items()
+                if has_fixed_depth(getattr(entrant.contender, "receiver", None))
+            ],
             "snr_db": self.snr_db,
             "frames": [self.frames.start, self.frames.stop],
             "symbols_per_frame": symbols,

@@ -25,7 +25,7 @@ from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
 from ntfas_torch.options.targets import build
-from ntfas_torch.receivers.call import call_receiver
+from ntfas_torch.receivers.call import call_receiver, has_fixed_depth
 
 _BATCH_ENTRIES = 2**22
 _SIMULATED_ONLY = (
@@ -58,6 +58,8 @@ def decode(options: Mapping[str, Any]) -> None:
     receiver = build(
         f"catalog.{name}", entry, schedule=schedule, system=system, modulation=constellation
     )
+    if isinstance(receiver, torch.nn.Module):
+        receiver = receiver.to(device).eval()
     if constellation is not None:
         _check_reference(recording.reference, constellation)
     check_output(str(options["output"]))
@@ -73,10 +75,11 @@ def decode(options: Mapping[str, Any]) -> None:
             parts.append(_decode_batch(name, receiver, received, reference, schedule, system))
     results = {key: torch.cat([part[key].cpu() for part in parts]) for key in parts[0]}
     if not results["ok"].any():
-        raise InputError(
-            f"No frame of {options['input']} could be decoded: Y or x1 is zero or not finite."
-        )
-    summarise(results, recording, system, constellation)
+        cause = "Y is zero or not finite"
+        if not (np.isfinite(recording.reference) & (recording.reference != 0)).all():
+            cause = "x1 is zero or not finite. It holds complex symbols, not their indices"
+        raise InputError(f"No frame of {options['input']} could be decoded: {cause}.")
+    summarise(results, recording, system, constellation, has_fixed_depth(receiver))
     _write(str(options["output"]), recording, results, constellation)
 
 

@@ -22,6 +22,7 @@ def summarise(
     recording: Recording,
     system: System,
     constellation: Constellation | None,
+    fixed_depth: bool,
 ) -> None:
     """Log the figures, and warn of frames that failed or that the model does not fit."""
     ok = results["ok"]
@@ -30,6 +31,8 @@ def summarise(
     log.info(f"Estimated SNR: {snr}")
     log.info(f"Fit: the model explains {1 - residual:.2%} of the received energy")
     _warn(~ok, "failed, because Y or x1 is zero or not finite. Their estimates are zero")
+    if "converged" in results and not fixed_depth:
+        _warn(ok & ~results["converged"], "did not converge, so their estimates may be far off")
     # With few samples, noise alone moves both figures far from 1.
     margin = 2 + 20 / min(system.rows, system.symbols)
     _warn(
@@ -55,8 +58,10 @@ def _check_constellation(
     decided = constellation.modulate(constellation.decide(symbols), symbols.dtype)
     scatter = squared_magnitude(symbols - decided).mean(-1).amin(-1)  # of the cleanest user
     expected = system.users / system.rows * 10 ** (-results["snr_db"] / 10)
+    # The reference's noise varies more with few users to choose from, and short frames add theirs.
+    margin = 4 + 12 / system.users + 40 * system.users / system.symbols
     _warn(
-        results["ok"] & (scatter > 30 * expected + 1e-6),
+        results["ok"] & (scatter > margin * expected + 1e-6),
         f"have symbols far from the points of {constellation.name}, so their bits are wrong. "
         "Check the modulation, and the scale and rotation of x1",
     )

@@ -1,5 +1,6 @@
 """BER, NMSE and spectral efficiency, against the SNR, a swept option or the time taken."""
 
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ntfas_torch.experiments.results import swept_columns
-from ntfas_torch.io.figure import COLOURS, figure, literal
+from ntfas_torch.io.figure import COLOURS, PANELS_IN_A_ROW, figure, literal
 from ntfas_torch.io.table import as_text
 
 Row = Mapping[str, Any]
@@ -35,8 +36,9 @@ _LETTERS = {
     "system.symbols": "T",
     "system.references": "R",
 }
-_MOST_CURVES, _MOST_PANELS = 8, 4
+_CROWDED, _MOST_CURVES, _MOST_PANELS = 8, 40, 16
 _MARKERS = ("o", "s", "^", "D", "x", "+", "*", "p")
+_SPARE_MARKERS = ".1234h<>dPX"
 _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 # A receiver keeps its look from one figure to the next: colour and marker, and dashes.
 _LOOKS: dict[str, tuple[int, str | None, Any]] = {
@@ -53,6 +55,8 @@ _LOOKS: dict[str, tuple[int, str | None, Any]] = {
     "crb_known_symbols": (6, None, ":"),
 }
 
+log = logging.getLogger(__name__)
+
 
 def draw_results(
     folder: Path, rows: Sequence[Row], labels: Mapping[str, str], against: Sequence[str]
@@ -65,13 +69,20 @@ def draw_results(
             if not shown:
                 continue
             panels = _panels(shown, x_name)
+            if max(len(_curves(own, x_name)) for own in panels.values()) > _MOST_CURVES:
+                log.warning(
+                    f"A figure against {x_name} would have over {_MOST_CURVES} curves, and is left "
+                    "out. Plot results.csv yourself, or take fewer runs, receivers or SNRs."
+                )
+                continue
             with figure(folder / f"{stem}{suffix}", len(panels)) as all_axes:
                 legend: dict[str, Line2D] = {}
                 for axes, (heading, own) in zip(all_axes, panels.items(), strict=True):
                     axes.sharey(all_axes[0])
                     legend |= _draw(axes, own, labels, x_name, column)
                     axes.set_title(heading, fontsize="medium")
-                all_axes[0].set_ylabel(title)
+                for axes in all_axes[::PANELS_IN_A_ROW]:
+                    axes.set_ylabel(title)
                 _add_legend(all_axes, legend)
 
 
@@ -100,7 +111,7 @@ def _panels(rows: Sequence[Row], x_name: str) -> dict[str, list[Row]]:
     panels: dict[str, list[Row]] = defaultdict(list)
     for (_, variant), points in curves.items():
         panels[variant] += points
-    if len(curves) > _MOST_CURVES and 1 < len(panels) <= _MOST_PANELS:
+    if len(curves) > max(_CROWDED, len(panels)) and 1 < len(panels) <= _MOST_PANELS:
         return panels
     one_snr = len({row["snr_db"] for row in rows}) == 1 and _along(rows, x_name) != "snr_db"
     return {_setting("snr_db", rows[0]["snr_db"]) if one_snr else "": list(rows)}
@@ -116,13 +127,18 @@ def _draw(
     numeric = all(type(row.get(along)) in (int, float) for row in rows)
 
     legend: dict[str, Line2D] = {}
+    used: set[tuple[Any, ...]] = set()
     for (receiver, variant), points in curves.items():
         colour, marker, dashes = looks[receiver]
         index = variants.index(variant)
         if len(receivers) == 1:
-            colour, marker, dashes = index, _MARKERS[index % len(_MARKERS)], "-"
+            lap, colour = divmod(index, len(COLOURS))
+            marker, dashes = _MARKERS[colour], _DASHES[lap % len(_DASHES)]
         elif variant:
-            dashes, marker = _DASHES[index % len(_DASHES)], marker or "."
+            dashes = _DASHES[index % len(_DASHES)]
+            markers = (marker or ".", *_SPARE_MARKERS)
+            marker = next((each for each in markers if (colour, each, dashes) not in used), ".")
+            used.add((colour, marker, dashes))
         style: dict[str, Any] = {"color": COLOURS[colour % len(COLOURS)], "markerfacecolor": "none"}
         if numeric:
             points.sort(key=lambda row: row[along])
@@ -152,7 +168,7 @@ def _add_legend(all_axes: Sequence[Axes], legend: Mapping[str, Line2D]) -> None:
     if len(legend) <= 4:
         axes.legend(*entries)
     else:  # a long legend would hide the curves
-        columns = 2 * len(all_axes)
+        columns = 2 * min(len(all_axes), PANELS_IN_A_ROW)
         axes.figure.legend(*entries, loc="upper center", bbox_to_anchor=(0.53, 0), ncols=columns)
 
 

@@ -52,7 +52,10 @@ def find_runs(folders: Iterable[Path]) -> dict[Path, dict[str, Any]]:
             path.resolve(): each for path, each in records.items() if each["command"] == "evaluate"
         }
         if not own:
-            raise InputError(f"{folder} holds no run of ntfas-evaluate: none has a {RECORD} there.")
+            raise InputError(
+                f"{folder} holds no run of ntfas-evaluate. Give the folders that it wrote, and not "
+                "a report's. To compare training runs, evaluate them with -m checkpoint=A,B."
+            )
         runs |= own
     return runs
 

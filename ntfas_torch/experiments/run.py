@@ -56,12 +56,23 @@ def publish(folder: Path, series: Sequence[Series], against: Sequence[str]) -> N
     """Write the tables and the figures, and print the table with what a reader must know."""
     rows = [each.row() for each in series]
     write_results(folder, rows)
-    figures.draw_results(folder, rows, {each.receiver: each.label for each in series}, against)
     log.info(screen_table(rows))
     for name in dict.fromkeys(row["receiver"] for row in rows):
-        if failed := sum(row["failed"] for row in rows if row["receiver"] == name):
-            log.warning(f"{name} failed on {failed} frames, which count as all-zero estimates.")
+        own = [pair for pair in zip(series, rows, strict=True) if pair[0].receiver == name]
+        _warn_of_frames(name, [row for _, row in own], name in own[0][0].case["fixed_depth"])
+    figures.draw_results(folder, rows, {each.receiver: each.label for each in series}, against)
     log.info(f"Results and figures are in {folder}")
+
+
+def _warn_of_frames(name: str, rows: Sequence[Mapping[str, Any]], fixed_depth: bool) -> None:
+    if failed := sum(row["failed"] for row in rows):
+        log.warning(f"{name} failed on {failed} frames, which count as all-zero estimates.")
+    unconverged = sum(row["unconverged"] or 0 for row in rows) - failed
+    if unconverged > 0 and not fixed_depth:
+        log.warning(
+            f"{name} did not converge on {unconverged} frames, which count as they are. If its "
+            "NMSE is far above crb, raise its max_iterations, system.blocks or system.slots."
+        )
 
 
 def _simulate(cases: Sequence[Case], folder: Path, record: Mapping[str, Any]) -> None:

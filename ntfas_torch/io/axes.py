@@ -107,7 +107,8 @@ def read_axes(
     # Any matrix could be a stack of vectors. That is believed only if nothing else fits.
     readings = [found for found in readings if not _invents_frames(found, stored)] or readings
     if not readings:
-        raise InputError(_misfit(file, stored, axes))
+        misshapen = [a for a in stored if not a.optional and not choices[a.role.letter]]
+        raise InputError(_misfit(file, misshapen or stored, axes))
     best = _nearest(readings, stored)
     if len(best) > 1:
         raise AmbiguousAxesError(_ambiguity(file, stored, best, given, frame_axis))

@@ -118,6 +118,8 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
 def read_checkpoint(path: Path | str) -> dict[str, Any]:
     """The whole content, once it is known to be intact, ours and not too new."""
     path = expand_home(path)
+    if (path / "best.ckpt").is_file():
+        raise InputError(f"{path} is a folder. Give the checkpoint in it: {path / 'best.ckpt'}")
     if not path.is_file():
         raise InputError(f"There is no checkpoint {path}. Give the best.ckpt of ntfas-train.")
     try:

@@ -1,6 +1,7 @@
 """Figures in one style, sized for a journal's column and saved as PNG and PDF."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from ntfas_torch.io.atomic import atomic_write
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+PANELS_IN_A_ROW = 4
 _STYLE: Any = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
     "mathtext.fontset": "stix",
@@ -39,8 +41,9 @@ def figure(stem: Path, panels: int = 1) -> Iterator[list[Axes]]:
     logging.getLogger("fontTools").setLevel(logging.ERROR)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure(figsize=(3.5 * panels, 2.8), layout="constrained")
-        yield list(canvas.subplots(1, panels, squeeze=False)[0])
+        rows, columns = math.ceil(panels / PANELS_IN_A_ROW), min(panels, PANELS_IN_A_ROW)
+        canvas = Figure(figsize=(3.5 * columns, 2.8 * rows), layout="constrained")
+        yield [canvas.add_subplot(rows, columns, index + 1) for index in range(panels)]
         # Without a date, the same results give the same bytes.
         for suffix, metadata in (("png", None), ("pdf", {"CreationDate": None})):
             with atomic_write(stem.with_name(f"{stem.name}.{suffix}")) as stream:

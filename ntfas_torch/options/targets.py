@@ -82,5 +82,11 @@ def _load_file(name: str, path: Path) -> Any:
         assert spec.loader is not None
         sys.path.append(str(path.absolute().parent))  # so that it finds the modules beside it
         sys.modules[module_name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules[module_name])
+        try:
+            spec.loader.exec_module(sys.modules[module_name])
+        except SyntaxError as error:
+            del sys.modules[module_name]
+            raise InputError(
+                f"Mend line {error.lineno} of {error.filename}: {error.msg}."
+            ) from None
     return sys.modules[module_name]

@@ -47,7 +47,8 @@ def test_exported_frames_decode_to_the_runs_own_errors(run, suffix):
 
 @pytest.mark.parametrize("snr_db", [-5, 10, 60, math.inf])
 def test_a_model_that_fits_draws_no_warning(run, schedule, snr_db):
-    assert "Warning" not in run("decode", *save(schedule, simulate(schedule, 40, snr_db)))
+    files = save(schedule, simulate(schedule, 40, snr_db))
+    assert "Warning" not in run("decode", *files, "modulation=16psk")
 
 
 @pytest.mark.parametrize("fault", ["codes", "ports", "interferer", "noise"])
@@ -62,9 +63,32 @@ def test_a_model_that_does_not_fit_draws_one(run, schedule, fault):
     assert "does not fit" in run("decode", *save(schedule, frames, **changes[fault]))
 
 
-def test_the_wrong_modulation_draws_a_warning(run, schedule):
-    files = save(schedule, simulate(schedule, 2, 25, modulation="16qam"))
-    assert "far from the points of qpsk" in run("decode", *files, "modulation=qpsk")
+@pytest.mark.parametrize(
+    ("sent", "snr_db", "typed"), [("16qam", 25, "qpsk"), ("16psk", 10, "8psk")]
+)
+def test_the_wrong_modulation_draws_a_warning(run, schedule, sent, snr_db, typed):
+    files = save(schedule, simulate(schedule, 2, snr_db, modulation=sent))
+    assert f"far from the points of {typed}" in run("decode", *files, f"modulation={typed}")
+
+
+def test_unconverged_frames_are_named(run, schedule):
+    files = save(schedule, simulate(schedule, 2, 10))
+    assert "did not converge" in run(
+        "decode", *files, "receiver=bals", "catalog.bals.max_iterations=2"
+    )
+
+
+def test_a_users_network_does_not_run_in_training_mode(run, schedule):
+    Path("net.py").write_text(
+        "import torch, ntfas_torch\n"
+        "class Net(ntfas_torch.BALSReceiver):\n"
+        "    def forward(self, received, reference):\n"
+        "        return super().forward(received, -reference if self.training else reference)\n"
+    )
+    frames = simulate(schedule, 2, 20)
+    files = save(schedule, frames, X=frames.symbols)
+    printed = run("decode", *files, "+catalog.net._target_=net.py:Net", "receiver=net")
+    assert ": 0 symbol errors" in printed
 
 
 def test_a_bad_frame_is_named_and_the_others_are_decoded(run, schedule):

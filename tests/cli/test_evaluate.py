@@ -150,6 +150,13 @@ def test_a_sweep_adds_a_column_and_a_figure(run):
     [
         ("receivers=[blas]", "Did you mean bals"),
         ("system.user=3", "Did you mean system.users"),
+        ("system.K=3", "Did you mean system.users"),
+        ("Nr=3", "Did you mean system.ris_elements"),
+        ("slots=3", "Did you mean system.slots"),
+        ("catalog.fast.tolerence=1", "Did you mean tolerance"),
+        ("catalog.fast=1", "group of options"),
+        ("+channel.aperture=1", "There is none"),
+        ("snr_db=linspace(0,20,3)", "start:step:stop"),
         ("channel=rayleig", "rayleigh"),
         ("experiment=paper", "paper_comparison"),
         ("channel=file", "needs channel.path"),
@@ -177,3 +184,10 @@ def test_bad_options_get_one_message_before_any_work(run, options, cause):
     assert cause in printed
     assert printed.count("Error") == 1
     assert not list(Path().iterdir())
+
+
+def test_unconverged_frames_are_announced_unless_the_depth_is_fixed(run):
+    limits = "receivers=[bals,unrolled]", "catalog.bals.max_iterations=2", "depth=1"
+    printed = run("evaluate", *QUICK, *limits, "output=out")
+    assert "bals did not converge on 48 frames" in printed
+    assert printed.count("Warning") == 1

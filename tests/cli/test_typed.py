@@ -72,6 +72,38 @@ def test_a_mistake_in_yaml_is_never_passed_over(run, text, cause):
     assert cause in run("evaluate", "experiment=mine.yaml", status=2)
 
 
+@pytest.mark.parametrize(
+    "text", ["{model: Jakes, aperture: 1}", "{_target_: ntfas_torch.Jakes, aperture: 1}"]
+)
+def test_a_typed_channel_replaces_the_files_with_its_options(run, text):
+    Path("mine.yaml").write_text(f"channel: {text}\ncatalog:\n  fast:\n")
+    run("evaluate", *QUICK, "experiment=mine.yaml", "output=file")
+    run("evaluate", *QUICK, "channel=jakes", "channel.aperture=1", "output=jakes")
+    run("evaluate", *QUICK, "experiment=mine.yaml", "channel=Rayleigh", "output=replaced")
+    run("evaluate", *QUICK, "output=rayleigh")
+    assert counts("file") == counts("jakes") != counts("replaced") == counts("rayleigh")
+
+
+def test_a_files_channel_options_stay_with_their_model_in_a_multirun(run):
+    Path("mine.yaml").write_text("channel: {model: jakes, aperture: 1}")
+    run(
+        "evaluate",
+        "-m",
+        *QUICK,
+        "experiment=mine.yaml",
+        "channel=rician,jakes",
+        "seed=0,1",
+        "output=m",
+    )
+    run("evaluate", *QUICK, "channel=jakes", "channel.aperture=1", "output=jakes")
+    assert counts("m/2_channel=jakes_seed=0") == counts("jakes")
+
+
+def test_receivers_may_be_listed_with_spaces(run):
+    run("evaluate", *QUICK, "snr_db=0", "receivers=[bals fast]", "output=out")
+    assert column("out", "receiver") == ["bals", "fast"]
+
+
 @pytest.mark.parametrize("command", ["evaluate", "train", "decode", "report"])
 def test_help_does_not_load_torch(command, monkeypatch):
     monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
