@@ -5,7 +5,7 @@ catalog:
     label: BALS
     tolerance: 1e-2
     max_iterations: 1000
-    restarts: 4 # of a frame that stalls; 0 is the paper's algorithm to the letter
+    restarts: 4 # of a frame that stalls; the paper has none
   fast:
     _target_: ntfas_torch.BALSReceiver
     label: BALS, closed-form start

@@ -1,5 +1,6 @@
 """Running a command under Hydra, once or as a multirun."""
 
+import io
 import os
 import re
 import sys
@@ -63,6 +64,8 @@ class Job:
 
 def launch(command: str, run: Callable[[Job], None]) -> None:
     """Compose `conf/<command>.yaml` with the command line, and `run` each job."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Hydra prints users' text, in any locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     with plain_errors():
         arguments = register_user_configs(sys.argv[1:])
         multirun = is_multirun(arguments)

@@ -6,6 +6,7 @@ a number in base 60. So these files are read here, and handed to Hydra's config 
 
 import codecs
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,9 @@ def _register_folder(folder: Path, command: str) -> None:
 
 
 def _register(path: Path, group: str, name: str) -> None:
-    text = _read_text(path)
+    # Text that was copied from a web page has no-break spaces in its indents and after its names.
+    start = r"(?m)^[ \xa0]*([\w.]+:\xa0)?"
+    text = re.sub(start, lambda match: match[0].replace("\xa0", " "), _read_text(path))
     header = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
     package = header[1] if header else "_global_" if group == "experiment" else None
     try:
@@ -107,7 +110,12 @@ def _read_text(path: Path) -> str:
     try:
         return data.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")  # what Windows editors call ANSI
+        print(
+            f"Warning: {path} is not UTF-8, and is read as Western European (Windows-1252). If its "
+            "labels or paths come out wrong, save it as UTF-8.",
+            file=sys.stderr,
+        )
+        return data.decode("cp1252", errors="replace")
 
 
 def _parse(text: str) -> Any:

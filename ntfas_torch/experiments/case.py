@@ -201,7 +201,8 @@ def _entrant(
             elements, users = system.ris_elements, system.users
             made.workspace = elements**2 * max(users**2, len(scenario.schedule.sounded_ports))
     ports = one_of("design_ports", entry.get("design_ports", "all"), ("all", "sounded"))
-    return Entrant(made, str(entry.get("label", name)), ports == "sounded")
+    label = entry.get("label")
+    return Entrant(made, name if label is None else str(label), ports == "sounded")
 
 
 def _batch_size(

@@ -52,7 +52,7 @@ def test_own_yaml(run, encoding, way):
     path = Path("my conf/experiment/mine.yaml")
     path.parent.mkdir(parents=True)
     path.write_text(YAML, encoding, newline="\r\n")
-    run("evaluate", *way, "output=file")
+    assert ("not UTF-8" in run("evaluate", *way, "output=file")) == (encoding == "cp1252")
     run("evaluate", *QUICK, *SAME, "output=typed")
     assert counts("file") == counts("typed")
 
@@ -97,6 +97,13 @@ def test_a_files_channel_options_stay_with_their_model_in_a_multirun(run):
     )
     run("evaluate", *QUICK, "channel=jakes", "channel.aperture=1", "output=jakes")
     assert counts("m/2_channel=jakes_seed=0") == counts("jakes")
+
+
+def test_yaml_from_a_web_page(run):
+    Path("mine.yaml").write_text(YAML.replace(" ", "\xa0"), "utf-8")
+    run("evaluate", "experiment=mine.yaml", "output=file")
+    run("evaluate", *QUICK, *SAME, "output=typed")
+    assert counts("file") == counts("typed")
 
 
 def test_receivers_may_be_listed_with_spaces(run):
