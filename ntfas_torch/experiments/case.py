@@ -75,6 +75,7 @@ class Case:
                 name
                 for name, entrant in self.entrants.items()
                 if has_fixed_depth(getattr(entrant.contender, "receiver", None))
+                or self.settings.get(f"catalog.{name}.max_iterations", 0) == self.settings["depth"]
             ],
             "snr_db": self.snr_db,
             "frames": [self.frames.start, self.frames.stop],
