@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import InputError
+from ntfas_torch.model.convergence import typical_rate
 from ntfas_torch.model.covariance import checked_covariance
 from ntfas_torch.model.system import LARGEST, System
 
@@ -105,17 +106,9 @@ class Schedule:
         return (self.selection_values == self.sounded_ports[:, None, None]).sum(-1)
 
     @cached_property
-    def leakage(self) -> float:
-        """The largest share of one user's signal that another's code could explain, port by port.
-
-        It is sum_n |W_n[k,l]|² / W_n[k,k] over sum_n W_n[l,l], for the worst pair. An iteration
-        of BALS leaves at least about this share of a mixing of those two users.
-        """
-        codes = self.code_values / np.linalg.norm(self.code_values, axis=0).clip(1e-300)
-        grams = np.tensordot(self.incidence, codes[:, :, None] * codes[:, None].conj(), 1)
-        own = grams.diagonal(axis1=1, axis2=2).real.clip(1e-300)
-        shares = (np.abs(grams) ** 2 / own[:, :, None]).sum(0) / own.sum(0)
-        return float(shares[~np.eye(self.users, dtype=bool)].max(initial=0))
+    def convergence_rate(self) -> float:
+        """The share of its slowest error that an iteration of BALS leaves, on Rayleigh channels."""
+        return typical_rate(self.incidence, self.code_values, self.phase_values)
 
     @cached_property
     def phase_rank(self) -> int:
@@ -135,6 +128,7 @@ class Schedule:
         moved = copy.copy(self)
         moved.phases, moved.codes = phases, codes
         moved.has_orthogonal_phases = False
+        moved.convergence_rate = self.convergence_rate
         return moved
 
     def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:

@@ -114,7 +114,8 @@ class FirstStage(nn.Module):
     ) -> tuple[_State, Tensor, Tensor]:
         _, rows, symbols = frames.samples.shape
         entries = len(updates.code_grams) * len(updates.phases)
-        leakage = updates.schedule.leakage
+        # Only part of the error is that slow, so the square is cautious enough.
+        slowest = updates.schedule.convergence_rate**2
 
         def loading(name: str, index: int, noise_share: Tensor, samples: float) -> Tensor | None:
             """The noise over one user's power, per sample that an unknown is fitted to."""
@@ -143,7 +144,7 @@ class FirstStage(nn.Module):
                 # One update mends the start's row space for good. Only the rest converges slowly.
                 moved = moved @ start.basis.conj_physical().mT
             change = fit.fitted_energy(moved)
-            ahead = still_to_come(change, state.change if index > 1 else None, leakage)
+            ahead = still_to_come(change, state.change if index > 1 else None, slowest)
             noise = noise_in_symbols(residual, data.energy, self.users / rows)
             done = has_settled(change, self.tolerance * noise / ahead, data.energy)
             return _State(channel, relaxed, state.symbols, residual, change), done

@@ -61,7 +61,8 @@ def algebraic_start(batch: Batch, updates: Updates, ridge_line: Tensor | None = 
     to_orthonormal = whitener(left_gram)
 
     pooled = updates.pool_for_each_user(to_orthonormal @ left)
-    directions = top_eigenvector(row_gram(pooled), _squarings(updates.schedule.leakage))  # B^H
+    squarings = _squarings(updates.schedule.convergence_rate)
+    directions = top_eigenvector(row_gram(pooled), squarings)  # B^H
 
     ridge = _START_RIDGE * users / rows * residual / captured
     if ridge_line is not None:
@@ -73,9 +74,9 @@ def algebraic_start(batch: Batch, updates: Updates, ridge_line: Tensor | None = 
     return Start(unmix @ right, unmix.conj() @ left, residual, right)
 
 
-def _squarings(leakage: float) -> int:
-    """Enough to suppress a second eigenvalue, which is near the leakage and may be its root."""
-    powers = np.log(1e-7) / np.log(np.sqrt(np.clip(leakage, 0.25, 0.9999)))
+def _squarings(second_eigenvalue: float) -> int:
+    """Enough to suppress it. The same eigenvalue is the rate at which BALS converges."""
+    powers = np.log(1e-7) / np.log(np.clip(second_eigenvalue, 0.5, 0.9999))
     return int(np.ceil(np.log2(powers)))
 
 

@@ -16,7 +16,9 @@ from ntfas_torch import (
     simulate,
 )
 from ntfas_torch.analysis.bounds import cascade_crb
+from ntfas_torch.model.convergence import mixing_rates
 from ntfas_torch.model.frames import noise_variance
+from ntfas_torch.model.schedule import composite_channel
 from ntfas_torch.model.slot_schedule import design_slot_schedule
 from ntfas_torch.receivers.genies import DataAidedEstimator
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
@@ -46,6 +48,7 @@ def alike_codes():
 SLOW = {
     "few revisits": lambda: design_schedule(System(ports=16)),
     "alike codes": alike_codes,
+    "few elements": lambda: design_schedule(System(users=8, ris_elements=3)),
     "long frames": lambda: design_schedule(System(users=8, slots=40)),
 }
 
@@ -59,16 +62,28 @@ def test_slow_convergence_is_not_taken_for_the_end(name, init):
     assert nmse_db(BALSReceiver(schedule, init=init), frames) < converged + 0.35
 
 
-@pytest.mark.parametrize("name", ["few revisits", "alike codes"])
-def test_bals_converges_no_faster_than_the_leakage_says(name):
+@pytest.mark.parametrize("name", ["few revisits", "alike codes", "few elements"])
+def test_bals_converges_at_the_predicted_rate(name):
     schedule = SLOW[name]()
-    frames = simulate(schedule, 16, np.inf, precision="double")
+    frames = simulate(schedule, 16, np.inf, symbols=400, precision="double")
+    mixed = frames.symbols + 0.01 * frames.symbols.sum(1, keepdim=True)
     early, late = (
-        score(BALSReceiver(schedule, layers=n)(frames.received, frames.reference), frames).nmse
+        score(
+            BALSReceiver(schedule, init=mixed, layers=n)(frames.received, frames.reference), frames
+        )
         for n in (50, 60)
     )
-    rate = float((late / early).median()) ** (1 / 20)
-    assert 0.7 < schedule.leakage < rate < schedule.leakage**0.25
+    seen = (late.nmse / early.nmse).numpy() ** (1 / 20)
+    composite = composite_channel(frames.ris_to_bs, schedule.phases, frames.user_to_ris)
+    predicted = mixing_rates(schedule.incidence, schedule.code_values, composite.numpy())
+    np.testing.assert_allclose(seen, predicted, atol=0.03)
+    assert np.median(seen) - 0.02 < schedule.convergence_rate < 1
+
+
+def test_the_closed_form_start_is_exact_where_bals_would_crawl():
+    schedule = design_schedule(System(users=8, ports=5, rf_chains=2, ris_elements=2))
+    frames = simulate(schedule, 32, np.inf, precision="double")
+    assert nmse_db(BALSReceiver(schedule, init="algebraic", layers=1), frames) < -100
 
 
 def test_the_slower_competitor_runs_to_its_end(schedule):
