@@ -41,7 +41,7 @@ def interleaved(
 
 
 def floor_job(frames: Frames, mixing: torch.Tensor) -> Callable[[int], object]:
-    """Y X^H and A^H Y, which no receiver can do without, in their fastest forms."""
+    """Y X^H and A^H Y, which no receiver can do without, as the fastest single calls."""
     samples, symbols = frames.received.flatten(1, 3), frames.symbols.conj_physical()
     adjoint = mixing.mT.contiguous().conj_physical()
     return lambda _: (torch.bmm(symbols, samples.mT), torch.bmm(adjoint, samples))

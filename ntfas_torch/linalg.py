@@ -43,7 +43,7 @@ def energy(values: Tensor, dims: int = 2) -> Tensor:
 
 def row_gram(rows: Tensor) -> Tensor:
     """V V^H (..., n, n) of rows V (..., n, m)."""
-    return rows @ rows.conj_physical().mT
+    return rows @ rows.mH
 
 
 def real_diagonal(matrix: Tensor) -> Tensor:
@@ -86,7 +86,9 @@ def solve(gram: Tensor, vector: Tensor) -> Tensor:
 
 
 def _loaded(gram: Tensor, roundings: int = 1) -> Tensor:
-    return gram * (1 + roundings * torch.finfo(gram.dtype).eps * identity_like(gram))
+    loaded = gram.clone()
+    loaded.diagonal(dim1=-2, dim2=-1).mul_(1 + roundings * torch.finfo(gram.dtype).eps)
+    return loaded
 
 
 def whitener(gram: Tensor) -> Tensor:

@@ -9,11 +9,12 @@ from ntfas_torch.checks import one_of, real_number, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, inner, row_gram
 from ntfas_torch.receivers.batch import Batch
+from ntfas_torch.receivers.cache import fits_cache
 from ntfas_torch.receivers.learned import Learned, extrapolate
 from ntfas_torch.receivers.loop import has_settled, iterate, still_to_come
 from ntfas_torch.receivers.restarts import best_of_attempts, misses_a_user, restarts_within
 from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal
-from ntfas_torch.receivers.updates import Updates, correlate
+from ntfas_torch.receivers.updates import Updates, correlate, detect
 
 INITS = ("random", "algebraic", "free")
 TOLERANCE = 1e-2
@@ -42,6 +43,7 @@ class _State(NamedTuple):
     previous_symbols: Tensor
     residual: Tensor
     change: Tensor
+    correlation: Tensor  # the latest `correlate(Y, X)`
 
 
 class FirstStage(nn.Module):
@@ -116,6 +118,11 @@ class FirstStage(nn.Module):
         entries = len(updates.code_grams) * len(updates.phases)
         # Only part of the error is that slow, so the square is cautious enough.
         slowest = updates.schedule.convergence_rate**2
+        most = self.layers or self.max_iterations
+        looking_ahead = range(0)  # the steps that also correlate their X, for the next one
+        if fits_cache(frames.samples) and not learned:  # a learned step starts from another X
+            # From the closed-form start, the first step is usually the last.
+            looking_ahead = range(0 if start.basis is None else 1, most - 1)
 
         def loading(name: str, index: int, noise_share: Tensor, samples: float) -> Tensor | None:
             """The noise over one user's power, per sample that an unknown is fitted to."""
@@ -124,11 +131,12 @@ class FirstStage(nn.Module):
 
         def step(index: int, data: _Data, state: _State) -> tuple[_State, Tensor]:
             noise_share = state.residual / data.energy
-            guess, correlation = start.symbols, start.correlation
+            guess, correlation = start.symbols, state.correlation
             if index > 0:
                 momentum = learned.get("momentum")
                 guess = extrapolate(state.symbols, state.previous_symbols, momentum, index - 1)
-                correlation = correlate(data.samples, guess)
+                if index - 1 not in looking_ahead:
+                    correlation = correlate(data.samples, guess)
             ridge = loading("channel_ridge", index, noise_share, rows * symbols / entries)
             channel = updates.channel(correlation, row_gram(guess), ridge)
             if index > 0:
@@ -136,7 +144,9 @@ class FirstStage(nn.Module):
                 channel = extrapolate(channel, state.channel, relaxation, index - 1)
 
             ridge = loading("symbol_ridge", index, noise_share, rows)
-            fit = updates.symbols(data.samples, channel, ridge)
+            adjoint = updates.adjoint(channel)
+            fit = detect(data.samples, adjoint, ridge, look_ahead=index in looking_ahead)
+            correlation = correlation if fit.correlation is None else fit.correlation
             residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
             relaxed = extrapolate(fit.symbols, guess, learned.get("symbol_relaxation"), index)
             moved = (fit.symbols - guess).detach()
@@ -147,11 +157,10 @@ class FirstStage(nn.Module):
             ahead = still_to_come(change, state.change if index > 1 else None, slowest)
             noise = noise_in_symbols(residual, data.energy, self.users / rows)
             done = has_settled(change, self.tolerance * noise / ahead, data.energy)
-            return _State(channel, relaxed, state.symbols, residual, change), done
+            return _State(channel, relaxed, state.symbols, residual, change, correlation), done
 
         x = start.symbols  # also stands in for Phi, as the residual does for the change
-        first = _State(x, x, x, start.residual, start.residual)
-        most = self.layers or self.max_iterations
+        first = _State(x, x, x, start.residual, start.residual, start.correlation)
         return iterate(step, frames, first, most, stop_early=self.layers is None)
 
     def _start(

@@ -15,7 +15,7 @@ from ntfas_torch.receivers.batch import Batch, Solution
 from ntfas_torch.receivers.first_stage import MOST_LAYERS
 from ntfas_torch.receivers.learned import Learned, extrapolate
 from ntfas_torch.receivers.parafac import Channels
-from ntfas_torch.receivers.updates import Updates, correlate
+from ntfas_torch.receivers.updates import Updates, correlate, detect
 
 
 class RefinedReceiver(BALSReceiver):
@@ -75,7 +75,7 @@ class RefinedReceiver(BALSReceiver):
             """H and G, the symbols that they detect, and those symbols' noise variance."""
             noise_share = factors.noise_variance / batch.energy if start is None else None
             channels = self._separate(channel, updates, noise_share, weighted=True, start=start)
-            detection = updates.symbols(samples, channels.composite(updates.phases))
+            detection = detect(samples, updates.adjoint(channels.composite(updates.phases)))
             variance = factors.noise_variance[:, None] * real_diagonal(detection.covariance)
             return channels, detection.symbols, variance.unsqueeze(-1)
 

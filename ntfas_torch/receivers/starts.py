@@ -14,6 +14,7 @@ from ntfas_torch.linalg import (
     whitener,
 )
 from ntfas_torch.receivers.batch import Batch
+from ntfas_torch.receivers.cache import in_cache
 from ntfas_torch.receivers.updates import Updates, correlate
 
 _SKETCH_ROWS_PER_USER = 4
@@ -88,7 +89,12 @@ def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     rows = samples.shape[1]
     chosen = np.random.default_rng(0).permutation(rows)[: _SKETCH_ROWS_PER_USER * rank]
     sketch = samples.index_select(1, torch.as_tensor(chosen, device=samples.device))
-    right = _orthonormal(seeded_normal(0, samples, rank, len(chosen)) @ sketch)
+    first = _orthonormal(seeded_normal(0, samples, rank, len(chosen)) @ sketch)
+    right, left = in_cache(_subspace_step, samples, first)
+    return right, left
+
+
+def _subspace_step(samples: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     left = _orthonormal(correlate(samples, right))
     right = _orthonormal(torch.bmm(left.conj_physical(), samples))
     return right, correlate(samples, right)

@@ -11,6 +11,7 @@ from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.linalg import inner, row_gram
 from ntfas_torch.model.slot_schedule import SlotSchedule
 from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
+from ntfas_torch.receivers.cache import fits_cache
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.receivers.extension import PortExtension
 from ntfas_torch.receivers.first_stage import (
@@ -46,6 +47,7 @@ class _State(NamedTuple):
     adjoint: Tensor
     residual: Tensor
     change: Tensor
+    correlation: Tensor  # the latest `correlate(Y, X)`
 
 
 class TrilinearReceiver(nn.Module):
@@ -119,13 +121,18 @@ class TrilinearReceiver(nn.Module):
     def _attempt(
         self, updates: TrilinearUpdates, frames: _Data, attempt: int
     ) -> tuple[_State, Tensor, Tensor]:
+        look_ahead = fits_cache(frames.samples)
+
         def step(index: int, data: _Data, state: _State) -> tuple[_State, Tensor]:
-            gram = row_gram(state.symbols)
-            pooled = updates.pool(correlate(data.samples, state.symbols))
+            gram, correlation = row_gram(state.symbols), state.correlation
+            if index == 0 or not look_ahead:
+                correlation = correlate(data.samples, state.symbols)
+            pooled = updates.pool(correlation)
             ris_to_bs = updates.ris_to_bs(pooled, state.user_to_ris, gram)
             user_to_ris = updates.user_to_ris(pooled, ris_to_bs, gram)
             adjoint = updates.adjoint(ris_to_bs, user_to_ris)
-            fit = detect(data.samples, adjoint)
+            fit = detect(data.samples, adjoint, look_ahead=look_ahead)
+            correlation = correlation if fit.correlation is None else fit.correlation
             residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
             # H and G can still be moving when X is at rest.
             change = inner(row_gram(adjoint - state.adjoint), gram)
@@ -134,12 +141,13 @@ class TrilinearReceiver(nn.Module):
             ahead = still_to_come(change, previous, self.schedule.slowest_rate)
             noise = noise_in_symbols(residual, data.energy, updates.users / rows)
             done = has_settled(change, self.tolerance * noise / ahead, data.energy)
-            return _State(ris_to_bs, user_to_ris, fit.symbols, adjoint, residual, change), done
+            factors = ris_to_bs, user_to_ris, fit.symbols
+            return _State(*factors, adjoint, residual, change, correlation), done
 
         count, rows, symbols = frames.samples.shape
         g, x = (v.expand(count, -1, -1) for v in self.start(frames.samples, symbols, attempt))
         adjoint = x.new_zeros(count, updates.users, rows)
-        state = _State(g, g, x, adjoint, frames.energy, frames.energy)  # no H yet
+        state = _State(g, g, x, adjoint, frames.energy, frames.energy, adjoint)  # no H yet
         return iterate(step, frames, state, self.max_iterations)
 
 

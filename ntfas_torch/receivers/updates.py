@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ntfas_torch.linalg import inner, inverse, positive, real_diagonal, row_gram, squared_magnitude
 from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.receivers.cache import in_cache
 
 
 class Detection(NamedTuple):
@@ -21,6 +22,7 @@ class Detection(NamedTuple):
     matched: Tensor  # A^H Y (B, K, T)
     gram: Tensor  # A^H A (B, K, K)
     covariance: Tensor  # (A^H A)^-1 (B, K, K)
+    correlation: Tensor | None = None  # `correlate(Y, X)`, if it was asked for
 
     def fitted_energy(self, symbols: Tensor) -> Tensor:
         """|A X|² (B,) for any X."""
@@ -29,17 +31,27 @@ class Detection(NamedTuple):
 
 def correlate(samples: Tensor, symbols: Tensor) -> Tensor:
     """(Y X^H)^T as (B, K, I*P*M). In this form BLAS reads Y in place."""
-    return torch.bmm(symbols.conj_physical(), samples.mT)
+    return in_cache(lambda y, x: (torch.bmm(x, y.mT),), samples, symbols.conj_physical())[0]
 
 
-def detect(samples: Tensor, adjoint: Tensor, loading: Tensor | None = None) -> Detection:
+def detect(
+    samples: Tensor, adjoint: Tensor, loading: Tensor | None = None, *, look_ahead: bool = False
+) -> Detection:
     """X = (A^H A)^-1 A^H Y, from Y (B, I*P*M, T) and A^H (B, K, I*P*M).
 
-    `loading` (B,) is a ridge, as a share of the diagonal of A^H A.
+    `loading` (B,) is a ridge, as a share of the diagonal of A^H A. `look_ahead` also gives the
+    product that the next update of Phi needs, while Y is in the cache.
     """
-    matched, gram = torch.bmm(adjoint, samples), row_gram(adjoint)
+
+    def products(samples: Tensor, adjoint: Tensor, covariance: Tensor) -> tuple[Tensor, ...]:
+        matched = torch.bmm(adjoint, samples)
+        symbols = torch.bmm(covariance, matched)
+        return (symbols, matched, correlate(samples, symbols)) if look_ahead else (symbols, matched)
+
+    gram = row_gram(adjoint)
     covariance = inverse(gram, None if loading is None else loading[:, None] * real_diagonal(gram))
-    return Detection(torch.bmm(covariance, matched), matched, gram, covariance)
+    symbols, matched, *ahead = in_cache(products, samples, adjoint, covariance)
+    return Detection(symbols, matched, gram, covariance, *ahead)
 
 
 class Updates:
@@ -106,10 +118,6 @@ class Updates:
         ridge = None if loading is None else loading[:, None, None] * real_diagonal(grams)
         pooled = self.pool(correlation).unflatten(-1, (len(self.code_grams), len(self.phases)))
         return (inverse(grams, ridge) @ pooled.transpose(1, 2)).transpose(1, 2).contiguous()
-
-    def symbols(self, samples: Tensor, channel: Tensor, loading: Tensor | None = None) -> Detection:
-        """The least-squares X for Phi = `channel`."""
-        return detect(samples, self.adjoint(channel), loading)
 
     def adjoint(self, channel: Tensor) -> Tensor:
         """A^H (B, K, I*P*M), with A[(i,p,m),k] = Phi[k,sel[i,m],p] C[i,k]."""

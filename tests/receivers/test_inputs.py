@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ntfas_torch import BALSReceiver, RefinedReceiver, score, simulate
-from ntfas_torch.receivers import batch
+from ntfas_torch.receivers import batch, cache
 
 FIELDS = ("symbols", "ris_to_bs", "user_to_ris", "cascade", "iterations", "converged", "ok")
 
@@ -40,6 +40,21 @@ def test_a_frame_does_not_depend_on_its_batch_or_its_chunk(receiver, frames, mon
     alone = receiver(frames.received, frames.reference)
     for name in FIELDS:
         torch.testing.assert_close(getattr(alone, name), getattr(together, name), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("snr_db", [-5, 10])
+def test_the_cache_changes_neither_results_nor_gradients(receiver, schedule, snr_db, monkeypatch):
+    frames = simulate(schedule, 7, snr_db, precision="double")
+
+    def run(cached_frames):
+        monkeypatch.setattr(cache, "_BYTES_PER_THREAD", cached_frames * frames.received[0].nbytes)
+        received = frames.received.clone().requires_grad_()
+        estimate = receiver(received, frames.reference)
+        (estimate.symbols.real.sum() + estimate.cascade.imag.sum()).backward()
+        return [received.grad, *(getattr(estimate, name) for name in FIELDS)]
+
+    # A cache of one frame is not used at all. One of three leaves a last piece of one.
+    torch.testing.assert_close(run(3), run(1), atol=1e-9, rtol=1e-9)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12, 1e-30, 30])

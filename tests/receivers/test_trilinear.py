@@ -6,6 +6,7 @@ import pytest
 from benchmarks import literal
 from ntfas_torch import BALSReceiver, System, design_schedule, score, simulate
 from ntfas_torch.model.slot_schedule import PROTOCOLS, design_slot_schedule
+from ntfas_torch.receivers import cache
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
 pytestmark = pytest.mark.parametrize("protocol", PROTOCOLS)
@@ -31,6 +32,15 @@ def test_iterates_equal_the_literal_ones(protocol, system, iterations):
     alpha = frames.reference[0, :, 0].numpy() / x[:, 0]
     np.testing.assert_allclose(estimate.symbols[0], alpha[:, None] * x, atol=1e-9)
     np.testing.assert_allclose(estimate.cascade[0], literal.cascade(h, g / alpha), atol=1e-9)
+
+
+def test_the_cache_changes_no_result(protocol, schedule, monkeypatch):
+    frames = simulate(schedule, 7, 0, precision="double")
+    slots, cascades = design_slot_schedule(protocol, schedule, 100), []
+    for cached_frames in (3, 1):
+        monkeypatch.setattr(cache, "_BYTES_PER_THREAD", cached_frames * frames.received[0].nbytes)
+        cascades.append(receive(slots, frames, 0)[0].cascade)
+    np.testing.assert_allclose(*cascades, atol=1e-9)
 
 
 def test_overhead_and_energy_are_those_of_ntfas(protocol, schedule):
