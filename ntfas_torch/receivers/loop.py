@@ -11,7 +11,7 @@ from ntfas_torch.linalg import positive
 State = TypeVar("State", bound=tuple)
 Data = TypeVar("Data", bound=tuple)
 
-_COMPACT_BELOW = 0.5
+_COMPACT_BELOW = 0.75
 """Dropping finished frames copies the others, so it waits until this share is left."""
 
 
