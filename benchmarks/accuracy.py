@@ -22,9 +22,9 @@ from ntfas_torch import (
 from ntfas_torch.analysis import intervals
 from ntfas_torch.checks import one_of
 from ntfas_torch.cli.console import plain_errors
-from ntfas_torch.io.checkpoint import shipped_checkpoint
 from ntfas_torch.model.constellation import NAMES
 from ntfas_torch.model.frames import Frames
+from ntfas_torch.receivers.checkpoint import shipped_checkpoint
 
 _BATCH = 250
 

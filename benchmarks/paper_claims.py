@@ -11,8 +11,8 @@ import numpy as np
 from benchmarks.timing import print_table
 from ntfas_torch.analysis import intervals
 from ntfas_torch.cli.console import fail, plain_errors
-from ntfas_torch.experiments.results import Series, read_series
-from ntfas_torch.io.folder import read_record
+from ntfas_torch.results.folder import read_record
+from ntfas_torch.results.rows import Series, read_series
 
 SNRS_DB = (-5, 0, 5, 10)
 _UNITS = {"bit_errors": "BER, %", "nmse": "NMSE, dB", "spectral_efficiency": "SE, bit/s/Hz"}

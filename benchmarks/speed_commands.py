@@ -19,9 +19,9 @@ from ntfas_torch.cli.launch import plain
 from ntfas_torch.experiments import scoring
 from ntfas_torch.experiments.case import build_case
 from ntfas_torch.experiments.contenders import SemiBlind, Trial
-from ntfas_torch.experiments.store import ScoreFile
 from ntfas_torch.experiments.sweep import sweep
 from ntfas_torch.options.scenario import Scenario, build_scenario
+from ntfas_torch.results.store import ScoreFile
 from ntfas_torch.training.losses import log_loss
 from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.plan import GROUP, build_plan, build_receiver

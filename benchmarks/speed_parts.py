@@ -12,8 +12,8 @@ from ntfas_torch import System, design_link, design_schedule, simulate, spectral
 from ntfas_torch.analysis.metrics import nmse
 from ntfas_torch.linalg import khatri_rao, row_gram
 from ntfas_torch.link.rate import Link
-from ntfas_torch.receivers.separation import separate
-from ntfas_torch.receivers.updates import Updates, correlate
+from ntfas_torch.solvers.separation import separate
+from ntfas_torch.solvers.updates import Updates, correlate
 
 ROUNDS = 16
 _LOOPED_FRAMES = FRAMES // ROUNDS

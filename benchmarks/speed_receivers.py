@@ -16,8 +16,8 @@ from ntfas_torch import (
     score,
     simulate,
 )
-from ntfas_torch.io.checkpoint import shipped_checkpoint
 from ntfas_torch.model.slot_schedule import PROTOCOLS, design_slot_schedule
+from ntfas_torch.receivers.checkpoint import shipped_checkpoint
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
 ROUNDS = 16

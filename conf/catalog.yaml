@@ -13,28 +13,28 @@ catalog:
     tolerance: 1e-2
     max_iterations: 1000
   refined:
-    _target_: ntfas_torch.experiments.catalog.refined
+    _target_: ntfas_torch.options.catalog.refined
     label: Refined
     rounds: 3
   unrolled:
-    _target_: ntfas_torch.experiments.catalog.unrolled
+    _target_: ntfas_torch.options.catalog.unrolled
     label: Unrolled
     checkpoint: ${checkpoint}
     init: algebraic # which shipped weights, if there is no checkpoint
     layers: ${depth}
   unrolled_untrained:
-    _target_: ntfas_torch.experiments.catalog.unrolled
+    _target_: ntfas_torch.options.catalog.unrolled
     label: Unrolled, untrained
     checkpoint: ${checkpoint}
     init: ${catalog.unrolled.init}
     layers: ${depth}
     trained: false
   tals_npf:
-    _target_: ntfas_torch.experiments.catalog.trilinear
+    _target_: ntfas_torch.options.catalog.trilinear
     label: TALS, NPF protocol
     protocol: npf
   tals_pf:
-    _target_: ntfas_torch.experiments.catalog.trilinear
+    _target_: ntfas_torch.options.catalog.trilinear
     label: TALS, PF protocol
     protocol: pf
   data_aided:

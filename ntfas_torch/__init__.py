@@ -1,13 +1,17 @@
 """Semi-blind receivers for RIS-assisted fluid antennas, classical and unrolled."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ntfas_torch.aliases import AliasFinder
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(AliasFinder())
 
 if TYPE_CHECKING:
     from ntfas_torch.analysis.metrics import score as score
-    from ntfas_torch.io.checkpoint import load_receiver as load_receiver
     from ntfas_torch.link.design import design_link as design_link
     from ntfas_torch.link.rate import spectral_efficiency as spectral_efficiency
     from ntfas_torch.model.channels import Channel as Channel
@@ -21,6 +25,7 @@ if TYPE_CHECKING:
     from ntfas_torch.model.schedule_design import design_schedule as design_schedule
     from ntfas_torch.model.system import System as System
     from ntfas_torch.receivers.bals import BALSReceiver as BALSReceiver
+    from ntfas_torch.receivers.checkpoint import load_receiver as load_receiver
     from ntfas_torch.receivers.estimate import Estimate as Estimate
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
 
@@ -39,7 +44,7 @@ _HOMES = {
     "System": "model.system",
     "design_link": "link.design",
     "design_schedule": "model.schedule_design",
-    "load_receiver": "io.checkpoint",
+    "load_receiver": "receivers.checkpoint",
     "score": "analysis.metrics",
     "simulate": "model.frames",
     "spectral_efficiency": "link.rate",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ntfas_torch.io.checkpoint import shipped_checkpoint
+from ntfas_torch.receivers.checkpoint import shipped_checkpoint
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}

@@ -8,9 +8,9 @@ import pytest
 
 from ntfas_torch import load_receiver
 from ntfas_torch.analysis.metrics import nmse
-from ntfas_torch.experiments.report import report
 from ntfas_torch.io.frames import read_frames
 from ntfas_torch.linalg import as_complex, khatri_rao
+from ntfas_torch.results.report import report
 
 VERSIONS = sorted((Path(__file__).parent / "stored").glob("v*"))
 pytestmark = pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)

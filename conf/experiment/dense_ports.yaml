@@ -12,6 +12,6 @@ sweep:
 plot_against: [system.ports]
 catalog:
   refined_sounded:
-    _target_: ntfas_torch.experiments.catalog.refined
+    _target_: ntfas_torch.options.catalog.refined
     label: Refined, link on sounded ports
     design_ports: sounded

@@ -14,13 +14,13 @@ catalog:
     label: Random start, classical
     max_iterations: ${depth}
   free_untrained:
-    _target_: ntfas_torch.experiments.catalog.unrolled
+    _target_: ntfas_torch.options.catalog.unrolled
     label: Free start, untrained
     init: free
     layers: ${depth}
     trained: false
   free_trained:
-    _target_: ntfas_torch.experiments.catalog.unrolled
+    _target_: ntfas_torch.options.catalog.unrolled
     label: Free start, trained
     init: free
     layers: ${depth}

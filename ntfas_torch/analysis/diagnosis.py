@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ntfas_torch.linalg import energy, positive
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.receivers.updates import detect
+from ntfas_torch.solvers.updates import detect
 
 
 class Fit(NamedTuple):

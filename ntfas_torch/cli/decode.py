@@ -8,7 +8,7 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    from ntfas_torch.experiments.decode import decode  # not before --help has had its turn
+    from ntfas_torch.decoding.run import decode  # not before --help has had its turn
 
     decode(job.options)
 

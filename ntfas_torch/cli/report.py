@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--pool-seeds", action="store_true", help="pool runs that differ in seed")
     arguments = parser.parse_args()
     with plain_errors(), notices():
-        from ntfas_torch.experiments.report import report  # not before --help has had its turn
+        from ntfas_torch.results.report import report  # not before --help has had its turn
 
         folders: list[Path] = [expand_home(folder) for folder in arguments.folders]
         report(folders, expand_home(arguments.output), arguments.against, arguments.pool_seeds)

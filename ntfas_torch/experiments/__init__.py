@@ -1,1 +1,1 @@
-"""Monte Carlo comparisons: the sweep, its stored scores, tables and figures."""
+"""Monte Carlo comparisons."""

@@ -12,15 +12,15 @@ import torch
 from ntfas_torch.checks import one_of, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments.contenders import Contender, SemiBlind
-from ntfas_torch.io.checkpoint import read_trained
 from ntfas_torch.link.design import METHODS, resolve_method
 from ntfas_torch.link.phases import phase_levels
 from ntfas_torch.model.draws import BLOCK_FRAMES
 from ntfas_torch.options.scenario import Scenario, build_scenario
-from ntfas_torch.options.targets import build, digest, target_file
+from ntfas_torch.options.targets import DISPLAY_KEYS, build, digest, target_file
 from ntfas_torch.options.values import flatten, snr_points
 from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.call import has_fixed_depth
+from ntfas_torch.receivers.checkpoint import read_trained
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
 MOST_FRAMES = 10**9
@@ -29,7 +29,6 @@ _LARGEST_BATCH = 2**31
 _ARRAYS_PER_FRAME = 8
 """The noise, two signals, Y, and a receiver's copies, each the size of the largest array."""
 _CPU_BUDGET_MB = 320
-DISPLAY_KEYS = ("label", "design_ports")
 
 log = logging.getLogger(__name__)
 

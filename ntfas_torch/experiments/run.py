@@ -10,13 +10,15 @@ from typing import Any
 from tqdm import tqdm
 
 from ntfas_torch.checks import one_of
-from ntfas_torch.experiments import export, figures
+from ntfas_torch.experiments import export
 from ntfas_torch.experiments.case import Case, build_case
-from ntfas_torch.experiments.results import TABLES, Series, read_series, screen_table, write_results
-from ntfas_torch.experiments.store import ScoreFile
 from ntfas_torch.experiments.sweep import sweep
-from ntfas_torch.io.folder import claim_folder
 from ntfas_torch.model.frames import SNR_DEFINITION
+from ntfas_torch.results import figures
+from ntfas_torch.results.folder import claim_folder
+from ntfas_torch.results.publish import publish
+from ntfas_torch.results.rows import TABLES, read_series, write_results
+from ntfas_torch.results.store import ScoreFile
 
 _SECONDS_BETWEEN_TABLES = 5.0
 _SPLITTING = ("frames", "shard", "shards", "target_errors")
@@ -50,29 +52,6 @@ def evaluate(
             log.info(f"\nThe scores so far are kept. To carry on, repeat with output={folder}")
             raise
         publish(folder, read_series(folder, record), record["plot_against"])
-
-
-def publish(folder: Path, series: Sequence[Series], against: Sequence[str]) -> None:
-    """Write the tables and the figures, and print the table with what a reader must know."""
-    rows = [each.row() for each in series]
-    write_results(folder, rows)
-    log.info(screen_table(rows))
-    for name in dict.fromkeys(row["receiver"] for row in rows):
-        own = [pair for pair in zip(series, rows, strict=True) if pair[0].receiver == name]
-        _warn_of_frames(name, [row for _, row in own], name in own[0][0].case["fixed_depth"])
-    figures.draw_results(folder, rows, {each.receiver: each.label for each in series}, against)
-    log.info(f"Results and figures are in {folder}")
-
-
-def _warn_of_frames(name: str, rows: Sequence[Mapping[str, Any]], fixed_depth: bool) -> None:
-    if failed := sum(row["failed"] for row in rows):
-        log.warning(f"{name} failed on {failed} frames, which count as all-zero estimates.")
-    unconverged = sum(row["unconverged"] or 0 for row in rows) - failed
-    if unconverged > 0 and not fixed_depth:
-        log.warning(
-            f"{name} did not converge on {unconverged} frames, which count as they are. If its "
-            "NMSE is far above crb, raise its max_iterations, system.blocks or system.slots."
-        )
 
 
 def _simulate(cases: Sequence[Case], folder: Path, record: Mapping[str, Any]) -> None:

@@ -1,1 +1,1 @@
-"""Users' arrays in and out, and checkpoints. The formats are described in docs/files.md."""
+"""Users' arrays in and out. The formats are described in docs/files.md."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ntfas_torch.errors import InputError
+from ntfas_torch.io.containers.variable import Variable, check_size, complex_type
 from ntfas_torch.io.layout import (
     FRAMES,
     Fit,
@@ -19,7 +20,6 @@ from ntfas_torch.io.layout import (
     parse_order,
 )
 from ntfas_torch.io.reader import ArrayFile
-from ntfas_torch.io.variable import Variable, check_size, complex_type
 
 _SIZE_ORDER = (FRAMES, "K", "N", "M", "Nr", "I", "P", "T", "R")
 _MOST_NAMED = 6

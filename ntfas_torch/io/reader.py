@@ -12,8 +12,8 @@ import numpy as np
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import expand_home
-from ntfas_torch.io.formats import list_variables
-from ntfas_torch.io.variable import (
+from ntfas_torch.io.containers.formats import list_variables
+from ntfas_torch.io.containers.variable import (
     ALWAYS_BELIEVED_ELEMENTS,
     FORMAT_VERSION,
     MAX_ELEMENTS_PER_BYTE,

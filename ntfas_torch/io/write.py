@@ -10,8 +10,8 @@ import numpy as np
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import atomic_write, expand_home, make_folder
+from ntfas_torch.io.containers.variable import FORMAT_VERSION, VERSION_VARIABLE
 from ntfas_torch.io.frames import FRAMES_LAST_VARIABLE, Recording
-from ntfas_torch.io.variable import FORMAT_VERSION, VERSION_VARIABLE
 
 _MAX_MAT_VARIABLE_BYTES = 2**31 - 2**10  # MATLAB's limit below v7.3, less room for the header
 

@@ -13,6 +13,9 @@ from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import expand_home
 
+DISPLAY_KEYS = ("label", "design_ports")
+"""Keys of a catalog entry that are not arguments of its target."""
+
 
 def build(name: str, entry: Mapping[str, Any], **offered: Any) -> Any:
     """Call the entry's `_target_` with its other keys, and with each of `offered` that it names.

@@ -1,1 +1,1 @@
-"""Receivers, and the updates, starts and loops that they share."""
+"""The receivers that a user can name, with their base class, estimate and checkpoints."""

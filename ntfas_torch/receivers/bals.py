@@ -7,14 +7,14 @@ from torch import Tensor
 from ntfas_torch.linalg import energy
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.base import Receiver
-from ntfas_torch.receivers.batch import Batch, Solution
-from ntfas_torch.receivers.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
-from ntfas_torch.receivers.learned import learned_parts
-from ntfas_torch.receivers.parafac import Channels
-from ntfas_torch.receivers.reference import reference_gain
-from ntfas_torch.receivers.restarts import RESTARTS
-from ntfas_torch.receivers.separation import separate
-from ntfas_torch.receivers.updates import Updates
+from ntfas_torch.solvers.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
+from ntfas_torch.solvers.learned import learned_parts
+from ntfas_torch.solvers.parafac import Channels
+from ntfas_torch.solvers.problem import Batch, Solution
+from ntfas_torch.solvers.reference import reference_gain
+from ntfas_torch.solvers.restarts import RESTARTS
+from ntfas_torch.solvers.separation import separate
+from ntfas_torch.solvers.updates import Updates
 
 
 class BALSReceiver(Receiver):

@@ -11,8 +11,8 @@ from ntfas_torch.model.identifiability import check_identifiable, warn_of_extens
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
 from ntfas_torch.receivers.estimate import Estimate
-from ntfas_torch.receivers.extension import PortExtension
-from ntfas_torch.receivers.updates import Updates
+from ntfas_torch.solvers.extension import PortExtension
+from ntfas_torch.solvers.updates import Updates
 
 
 class Receiver(nn.Module):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,32 +17,12 @@ from ntfas_torch.linalg import (
     unit_phase,
 )
 from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.solvers.problem import Batch, Solution
 
 _CHUNK_BYTES = 48 * 2**20
 """On a CPU, larger chunks of frames are no faster, and their temporaries miss the cache."""
 _SAFE_POWER = 2.0**10
 """Frames whose mean power is within this factor of 1 are used as they are, without a copy."""
-
-
-class Batch(NamedTuple):
-    """B frames, all finite and of moderate scale."""
-
-    samples: Tensor  # Y (B, I*P*M, T)
-    energy: Tensor  # |Y|² (B,)
-    reference: Tensor  # (B, K, R)
-    start: Tensor | None = None  # the user's own first X (B, K, T)
-
-
-class Solution(NamedTuple):
-    """A receiver's result for a `Batch`, in any gauge. The fields are those of `Estimate`."""
-
-    symbols: Tensor
-    ris_to_bs: Tensor
-    user_to_ris: Tensor
-    iterations: Tensor
-    converged: Tensor
-    noise_variance: Tensor
-    llr: Tensor | None = None
 
 
 def checked_input(

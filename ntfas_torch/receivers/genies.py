@@ -7,10 +7,10 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import row_gram
 from ntfas_torch.model.schedule import Transmission
 from ntfas_torch.receivers.base import Receiver
-from ntfas_torch.receivers.batch import Batch, Solution
-from ntfas_torch.receivers.first_stage import noise_variance
-from ntfas_torch.receivers.separation import separate
-from ntfas_torch.receivers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.first_stage import noise_variance
+from ntfas_torch.solvers.problem import Batch, Solution
+from ntfas_torch.solvers.separation import separate
+from ntfas_torch.solvers.updates import Updates, correlate, detect
 
 
 class DataAidedEstimator(Receiver):

@@ -9,13 +9,13 @@ from ntfas_torch.checks import whole_number
 from ntfas_torch.linalg import energy, positive, real_diagonal, row_gram
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.receivers.alphabet import Alphabet
 from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.batch import Batch, Solution
-from ntfas_torch.receivers.first_stage import MOST_LAYERS
-from ntfas_torch.receivers.learned import Learned, extrapolate
-from ntfas_torch.receivers.parafac import Channels
-from ntfas_torch.receivers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.alphabet import Alphabet
+from ntfas_torch.solvers.first_stage import MOST_LAYERS
+from ntfas_torch.solvers.learned import Learned, extrapolate
+from ntfas_torch.solvers.parafac import Channels
+from ntfas_torch.solvers.problem import Batch, Solution
+from ntfas_torch.solvers.updates import Updates, correlate, detect
 
 
 class RefinedReceiver(BALSReceiver):

@@ -11,26 +11,26 @@ from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.linalg import inner, row_gram
 from ntfas_torch.model.slot_schedule import SlotSchedule
 from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
-from ntfas_torch.receivers.cache import fits_cache
 from ntfas_torch.receivers.estimate import Estimate
-from ntfas_torch.receivers.extension import PortExtension
-from ntfas_torch.receivers.first_stage import (
+from ntfas_torch.solvers.cache import fits_cache
+from ntfas_torch.solvers.extension import PortExtension
+from ntfas_torch.solvers.first_stage import (
     MAX_ITERATIONS,
     TOLERANCE,
     noise_in_symbols,
     noise_variance,
 )
-from ntfas_torch.receivers.loop import has_settled, iterate, still_to_come
-from ntfas_torch.receivers.reference import reference_gain
-from ntfas_torch.receivers.restarts import (
+from ntfas_torch.solvers.loop import has_settled, iterate, still_to_come
+from ntfas_torch.solvers.reference import reference_gain
+from ntfas_torch.solvers.restarts import (
     RESTARTS,
     best_of_attempts,
     misses_a_user,
     restarts_within,
 )
-from ntfas_torch.receivers.starts import seeded_normal
-from ntfas_torch.receivers.trilinear_updates import TrilinearUpdates
-from ntfas_torch.receivers.updates import correlate, detect
+from ntfas_torch.solvers.starts import seeded_normal
+from ntfas_torch.solvers.trilinear_updates import TrilinearUpdates
+from ntfas_torch.solvers.updates import correlate, detect
 
 _SUSPICIOUS_DEVIATIONS = 4.0
 

@@ -8,8 +8,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
-from ntfas_torch.io.checkpoint import write_checkpoint
-from ntfas_torch.io.table import write_table
+from ntfas_torch.receivers.checkpoint import write_checkpoint
+from ntfas_torch.results.table import write_table
 from ntfas_torch.training.module import UnrolledTraining
 
 BEST, LAST, METRICS = "best.ckpt", "last.ckpt", "metrics.csv"

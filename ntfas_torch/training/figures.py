@@ -4,9 +4,9 @@ from pathlib import Path
 
 from matplotlib.ticker import MaxNLocator
 
-from ntfas_torch.io.figure import figure
 from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.learned import Learned
+from ntfas_torch.results.canvas import figure
+from ntfas_torch.solvers.learned import Learned
 
 FIGURES = ("learning_curve", "learned_values")
 _PANELS = {

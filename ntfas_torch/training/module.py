@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from ntfas_torch.analysis.metrics import nmse
-from ntfas_torch.io.checkpoint import ENTRY, describe_receiver
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Truth, draw_truth
 from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.checkpoint import ENTRY, describe_receiver
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.training.losses import log_loss, misfit, supervised_errors
 from ntfas_torch.training.plan import GROUP, Plan

@@ -9,13 +9,13 @@ import torch
 
 from ntfas_torch.checks import one_of, real_number, switch, whole_number
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.checkpoint import KINDS
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.options.channel_files import File
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.values import snr_points
 from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.learned import PARTS
+from ntfas_torch.receivers.checkpoint import KINDS
+from ntfas_torch.solvers.learned import PARTS
 from ntfas_torch.training.losses import LOSSES
 
 GROUP = 8

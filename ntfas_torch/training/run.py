@@ -13,10 +13,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from ntfas_torch.io.checkpoint import load_receiver, read_checkpoint
-from ntfas_torch.io.folder import claim_folder
 from ntfas_torch.options.scenario import build_scenario
 from ntfas_torch.options.values import flatten
+from ntfas_torch.receivers.checkpoint import load_receiver, read_checkpoint
+from ntfas_torch.results.folder import claim_folder
 from ntfas_torch.training.callbacks import (
     BEST,
     LAST,

@@ -17,7 +17,7 @@ def run(monkeypatch, capsys):
         with monkeypatch.context() as patch:
             patch.setattr(sys, "argv", [command, *map(str, arguments)])
             if not figures:
-                patch.setattr("ntfas_torch.experiments.figures.draw_results", lambda *_: None)
+                patch.setattr("ntfas_torch.results.figures.draw_results", lambda *_: None)
                 patch.setattr("ntfas_torch.training.run.draw_training", lambda *_: None)
             try:
                 importlib.import_module(f"ntfas_torch.cli.{command}").main()

@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from matplotlib.figure import Figure
 
-from ntfas_torch.experiments import figures
-from ntfas_torch.experiments.results import COLUMNS
+from ntfas_torch.results import figures
+from ntfas_torch.results.rows import COLUMNS
 
 
 def drawn(monkeypatch, receivers, variants):

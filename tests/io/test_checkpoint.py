@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ntfas_torch import BALSReceiver, System, design_schedule, load_receiver, score, simulate
-from ntfas_torch.io.checkpoint import shipped_checkpoint
+from ntfas_torch.receivers.checkpoint import shipped_checkpoint
 
 
 def nmse_db(receiver, frames):

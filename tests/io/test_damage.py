@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io import variable
 from ntfas_torch.io.channels import read_channels
+from ntfas_torch.io.containers import variable
 from ntfas_torch.io.frames import read_frames
 from tests.io.samples import (
     FORMATS,

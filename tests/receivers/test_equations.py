@@ -10,8 +10,8 @@ from tensorly.decomposition import parafac
 
 from benchmarks import literal
 from ntfas_torch import BALSReceiver, Schedule, System, design_schedule, simulate
-from ntfas_torch.receivers.separation import separate
-from ntfas_torch.receivers.updates import Updates
+from ntfas_torch.solvers.separation import separate
+from ntfas_torch.solvers.updates import Updates
 
 SYSTEMS = {
     "default": System(symbols=12),

@@ -126,7 +126,7 @@ def test_the_fixed_passes_of_an_accelerator_suffice(slots, elements, monkeypatch
         BALSReceiver(schedule, init="algebraic", layers=4),
     )
     to_tolerance = nmse_db(receiver, frames)
-    monkeypatch.setattr("ntfas_torch.receivers.separation.is_readable", lambda _: False)
+    monkeypatch.setattr("ntfas_torch.solvers.separation.is_readable", lambda _: False)
     assert nmse_db(receiver, frames) < to_tolerance + 0.3
 
 

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 from ntfas_torch.checks import one_of, real_number, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, inner, row_gram
-from ntfas_torch.receivers.batch import Batch
-from ntfas_torch.receivers.cache import fits_cache
-from ntfas_torch.receivers.learned import Learned, extrapolate
-from ntfas_torch.receivers.loop import has_settled, iterate, still_to_come
-from ntfas_torch.receivers.restarts import best_of_attempts, misses_a_user, restarts_within
-from ntfas_torch.receivers.starts import Start, algebraic_start, given_start, seeded_normal
-from ntfas_torch.receivers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.cache import fits_cache
+from ntfas_torch.solvers.learned import Learned, extrapolate
+from ntfas_torch.solvers.loop import has_settled, iterate, still_to_come
+from ntfas_torch.solvers.problem import Batch
+from ntfas_torch.solvers.restarts import best_of_attempts, misses_a_user, restarts_within
+from ntfas_torch.solvers.starts import Start, algebraic_start, given_start, seeded_normal
+from ntfas_torch.solvers.updates import Updates, correlate, detect
 
 INITS = ("random", "algebraic", "free")
 TOLERANCE = 1e-2

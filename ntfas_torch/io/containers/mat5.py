@@ -15,7 +15,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ntfas_torch.io.variable import MAX_STRUCT_DEPTH, MAX_VARIABLES, Variable, densify, join_parts
+from ntfas_torch.io.containers.variable import (
+    MAX_STRUCT_DEPTH,
+    MAX_VARIABLES,
+    Variable,
+    densify,
+    join_parts,
+)
 
 HEADER_BYTES = 128
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ntfas_torch.errors import AccuracyWarning
 from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
 from ntfas_torch.model.constellation import Constellation
-from ntfas_torch.receivers.reference import reference_gain
+from ntfas_torch.solvers.reference import reference_gain
 
 _LEAST_LOG_ODDS = -40.0
 """Below this, products of probabilities leave the range of single precision, and are slow."""

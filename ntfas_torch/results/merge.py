@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.experiments.results import COLUMNS, Series, read_series
-from ntfas_torch.experiments.store import ScoreFile
-from ntfas_torch.experiments.sweep import frames_left
-from ntfas_torch.io.folder import RECORD, read_record
+from ntfas_torch.results.folder import RECORD, read_record
+from ntfas_torch.results.progress import frames_left
+from ntfas_torch.results.rows import COLUMNS, Series, read_series
+from ntfas_torch.results.store import ScoreFile
 
 _NEVER_COLUMNS = ("snr_db", "receivers", "shard", "shards", "batch_size", "memory_mb", *COLUMNS)
 

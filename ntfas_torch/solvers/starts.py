@@ -13,9 +13,9 @@ from ntfas_torch.linalg import (
     top_eigenvector,
     whitener,
 )
-from ntfas_torch.receivers.batch import Batch
-from ntfas_torch.receivers.cache import in_cache
-from ntfas_torch.receivers.updates import Updates, correlate
+from ntfas_torch.solvers.cache import in_cache
+from ntfas_torch.solvers.problem import Batch
+from ntfas_torch.solvers.updates import Updates, correlate
 
 _SKETCH_ROWS_PER_USER = 4
 _START_RIDGE = 0.5

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ntfas_torch.analysis import intervals
-from ntfas_torch.experiments.store import ScoreFile
-from ntfas_torch.io.table import aligned, as_text, write_mat_table, write_table
+from ntfas_torch.results.store import ScoreFile
+from ntfas_torch.results.table import aligned, as_text, write_mat_table, write_table
 
 COLUMNS = [
     "frames",

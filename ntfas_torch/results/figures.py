@@ -13,9 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ntfas_torch.experiments.results import swept_columns
-from ntfas_torch.io.figure import COLOURS, PANELS_IN_A_ROW, figure, literal
-from ntfas_torch.io.table import as_text
+from ntfas_torch.results.canvas import COLOURS, PANELS_IN_A_ROW, figure, literal
+from ntfas_torch.results.rows import swept_columns
+from ntfas_torch.results.table import as_text
 
 Row = Mapping[str, Any]
 

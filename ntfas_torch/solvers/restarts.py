@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import energy, identity_like, positive, row_gram
-from ntfas_torch.receivers.loop import Data, State, frames_of
+from ntfas_torch.solvers.loop import Data, State, frames_of
 
 RESTARTS = 4
 _LEAST_LIMIT = 100

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ntfas_torch.linalg import energy, inverse, positive, real_diagonal, row_gram
-from ntfas_torch.receivers.batch import Solution
+from ntfas_torch.solvers.problem import Solution
 
 
 class PortExtension:

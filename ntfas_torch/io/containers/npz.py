@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from ntfas_torch.io.variable import Variable
+from ntfas_torch.io.containers.variable import Variable
 
 _OTHER_KINDS = {"O": "pickled object", "U": "text", "S": "text", "V": "record array"}
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io import mat5, mat73, npz
-from ntfas_torch.io.variable import Variable
+from ntfas_torch.io.containers import mat5, mat73, npz
+from ntfas_torch.io.containers.variable import Variable
 
 _RESAVE = "Save it again with save('-v7', 'file.mat')."
 _UNSUPPORTED = {

@@ -10,9 +10,8 @@ from torch import Tensor
 
 from ntfas_torch.analysis.diagnosis import fit_statistics
 from ntfas_torch.checks import one_of
+from ntfas_torch.decoding.summary import summarise
 from ntfas_torch.errors import InputError
-from ntfas_torch.experiments.case import DISPLAY_KEYS
-from ntfas_torch.experiments.decode_summary import summarise
 from ntfas_torch.io.frames import Recording, read_frames
 from ntfas_torch.io.write import check_output, write_estimates
 from ntfas_torch.linalg import khatri_rao
@@ -24,13 +23,13 @@ from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
-from ntfas_torch.options.targets import build
+from ntfas_torch.options.targets import DISPLAY_KEYS, build
 from ntfas_torch.receivers.call import call_receiver, has_fixed_depth
 
 _BATCH_ENTRIES = 2**22
 _SIMULATED_ONLY = (
     "ntfas_torch.experiments.contenders.",
-    "ntfas_torch.experiments.catalog.trilinear",
+    "ntfas_torch.options.catalog.trilinear",
 )
 
 log = logging.getLogger(__name__)

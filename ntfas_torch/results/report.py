@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ntfas_torch.checks import one_of
-from ntfas_torch.experiments.figures import PATTERNS
-from ntfas_torch.experiments.merge import find_runs, merge
-from ntfas_torch.experiments.results import TABLES
-from ntfas_torch.experiments.run import publish
-from ntfas_torch.io.folder import claim_folder
+from ntfas_torch.results.figures import PATTERNS
+from ntfas_torch.results.folder import claim_folder
+from ntfas_torch.results.merge import find_runs, merge
+from ntfas_torch.results.publish import publish
+from ntfas_torch.results.rows import TABLES
 
 
 def report(

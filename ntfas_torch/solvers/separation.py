@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import energy, inverse, is_readable, row_gram
-from ntfas_torch.receivers.loop import has_settled, iterate
-from ntfas_torch.receivers.parafac import Channels, annealed_start, rank_one_fits, update_factors
-from ntfas_torch.receivers.restarts import RESTARTS, best_of_attempts
-from ntfas_torch.receivers.starts import seeded_normal
-from ntfas_torch.receivers.updates import Updates
+from ntfas_torch.solvers.loop import has_settled, iterate
+from ntfas_torch.solvers.parafac import Channels, annealed_start, rank_one_fits, update_factors
+from ntfas_torch.solvers.restarts import RESTARTS, best_of_attempts
+from ntfas_torch.solvers.starts import seeded_normal
+from ntfas_torch.solvers.updates import Updates
 
 _TOLERANCE = 1e-6
 _MOST_PASSES = 5000

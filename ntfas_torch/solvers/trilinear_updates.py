@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ntfas_torch.linalg import solve
 from ntfas_torch.model.slot_schedule import SlotSchedule
-from ntfas_torch.receivers.updates import rows_by_target
+from ntfas_torch.solvers.updates import rows_by_target
 
 
 class TrilinearUpdates:

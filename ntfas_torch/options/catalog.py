@@ -5,7 +5,6 @@ from dataclasses import asdict
 from typing import Any
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.checkpoint import KINDS, Trained, read_trained, shipped_checkpoint
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
@@ -13,6 +12,7 @@ from ntfas_torch.model.slot_schedule import design_slot_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_files import File
 from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.checkpoint import KINDS, Trained, read_trained, shipped_checkpoint
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 

@@ -12,6 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from ntfas_torch import __version__
+from ntfas_torch.aliases import with_current_targets
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import make_folder, write_text
 
@@ -42,7 +43,7 @@ def claim_folder(
     try:
         resuming = (folder / RECORD).exists()
         if resuming:
-            _check_same_run(folder, json.loads(json.dumps(record)))
+            _check_same_run(folder, with_current_targets(json.loads(json.dumps(record))))
         else:
             refuse_to_overwrite(folder, products)
             stamped = {"format_version": FORMAT_VERSION, **record, "versions": _versions()}
@@ -78,7 +79,7 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{path} has format version {record['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade ntfas-torch."
         )
-    return record
+    return with_current_targets(record)
 
 
 def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:

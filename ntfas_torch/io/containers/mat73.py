@@ -17,7 +17,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from ntfas_torch.io.variable import MAX_STRUCT_DEPTH, MAX_VARIABLES, Variable, densify, join_parts
+from ntfas_torch.io.containers.variable import (
+    MAX_STRUCT_DEPTH,
+    MAX_VARIABLES,
+    Variable,
+    densify,
+    join_parts,
+)
 
 
 def list_variables(path: Path, cleanup: ExitStack) -> Iterator[Variable]:

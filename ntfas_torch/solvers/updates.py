@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ntfas_torch.linalg import inner, inverse, positive, real_diagonal, row_gram, squared_magnitude
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.receivers.cache import in_cache
+from ntfas_torch.solvers.cache import in_cache
 
 
 class Detection(NamedTuple):

@@ -1,0 +1,1 @@
+"""The file formats, each listing its variables without loading them."""

@@ -1,0 +1,1 @@
+"""A run on disk: its folder, scores, tables and figures, and merging."""

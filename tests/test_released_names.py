@@ -1,0 +1,39 @@
+"""Every module, function, class and argument of a release is still there."""
+
+import inspect
+import re
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+from ntfas_torch.aliases import ALIASES
+
+
+def released():
+    for listing in sorted((Path(__file__).parent / "stored").glob("v*/names.txt")):
+        for block in re.split(r"\n(?! )", listing.read_text("utf-8").strip()):
+            module, *names = map(str.strip, block.splitlines())
+            yield pytest.param(module, names, id=f"{listing.parent.name}-{module}")
+
+
+@pytest.mark.parametrize(("module", "names"), list(released()))
+def test_a_released_module_has_its_names_and_arguments(module, names):
+    home = import_module(module)
+    for line in names:
+        name, _, arguments = line.rstrip(")").partition("(")
+        found = reduce(getattr, name.split("."), home)
+        if arguments:
+            ordered, _, named = (
+                part.replace(",", " ").split() for part in arguments.partition("*")
+            )
+            present = list(inspect.signature(found).parameters)
+            assert present[: len(ordered)] == ordered, line
+            assert set(named) <= set(present), line
+
+
+@pytest.mark.parametrize(("old", "new"), ALIASES.items())
+def test_an_old_path_gives_the_module_itself(old, new):
+    assert import_module(old) is import_module(new)
+    assert import_module(new).__spec__.name == new
