@@ -16,6 +16,17 @@ system:
   references: 1 # R
 modulation: 16psk
 
+direct_db: null # a direct link, this far above the reflected path; or file
+doppler: 0 # f_D times the frame's length
+hardware:
+  cfo: 0 # the largest frequency offset, in cycles per frame
+  ris_states: null # 1bit, 2bit, 3bit, a list, or a table in a file
+  ris_error_deg: 0 # fixed errors in the entries of Theta
+  ris_error_db: 0
+  phase_noise_deg: 0 # a new error in each element and slot
+  adc_bits: null
+effects: {} # your own, as in +effects.mine._target_=mine.py:Mine
+
 schedule: # a file with Theta, C, and S or ports, in place of the designed schedule
   path: null
   names: { Theta: null, C: null, S: null, ports: null }

@@ -20,10 +20,12 @@ if TYPE_CHECKING:
     from ntfas_torch.model.channels import RecordedChannel as RecordedChannel
     from ntfas_torch.model.channels import Rician as Rician
     from ntfas_torch.model.constellation import Constellation as Constellation
-    from ntfas_torch.model.frames import simulate as simulate
+    from ntfas_torch.model.effects import Effect as Effect
+    from ntfas_torch.model.geometric import Geometric as Geometric
     from ntfas_torch.model.schedule import Schedule as Schedule
     from ntfas_torch.model.schedule_design import design_schedule as design_schedule
     from ntfas_torch.model.system import System as System
+    from ntfas_torch.options.simulate import simulate as simulate
     from ntfas_torch.receivers.bals import BALSReceiver as BALSReceiver
     from ntfas_torch.receivers.checkpoint import load_receiver as load_receiver
     from ntfas_torch.receivers.estimate import Estimate as Estimate
@@ -34,6 +36,8 @@ _HOMES = {
     "BALSReceiver": "receivers.bals",
     "Channel": "model.channels",
     "Constellation": "model.constellation",
+    "Effect": "model.effects",
+    "Geometric": "model.geometric",
     "Estimate": "receivers.estimate",
     "Jakes": "model.channels",
     "Rayleigh": "model.channels",
@@ -46,7 +50,7 @@ _HOMES = {
     "design_schedule": "model.schedule_design",
     "load_receiver": "receivers.checkpoint",
     "score": "analysis.metrics",
-    "simulate": "model.frames",
+    "simulate": "options.simulate",
     "spectral_efficiency": "link.rate",
 }
 __all__ = list(_HOMES)

@@ -1,7 +1,7 @@
-"""The paths under which earlier releases had a module. Each imports the module itself."""
+"""The paths under which earlier releases had a module, or a `module:name`."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -27,6 +27,7 @@ _MOVED = {
     "io.npz": "io.containers.npz",
     "io.table": "results.table",
     "io.variable": "io.containers.variable",
+    "model.frames:simulate": "options.simulate",
     "receivers.alphabet": "solvers.alphabet",
     "receivers.cache": "solvers.cache",
     "receivers.extension": "solvers.extension",
@@ -42,6 +43,18 @@ _MOVED = {
     "receivers.updates": "solvers.updates",
 }
 ALIASES = {f"ntfas_torch.{old}": f"ntfas_torch.{new}" for old, new in _MOVED.items()}
+
+
+def moved_names(module: str) -> Callable[[str], Any]:
+    """The `__getattr__` of a module that is still there, but has handed a name to another."""
+
+    def find(name: str) -> Any:
+        if f"{module}:{name}" not in ALIASES:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        home, _, attribute = ALIASES[f"{module}:{name}"].partition(":")
+        return getattr(import_module(home), attribute or name)
+
+    return find
 
 
 def with_current_targets(options: Any) -> Any:

@@ -1,4 +1,28 @@
-"""The error and the warning that users are meant to read."""
+"""The errors and the warning that users are meant to read."""
+
+import shlex
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+
+class Suggestion(NamedTuple):
+    """Options that are known to work, to paste after the user's command, and what they give."""
+
+    options: Mapping[str, Any]
+    note: str = ""
+
+    def __str__(self) -> str:
+        words = (shlex.quote(f"{name}={_typed(value)}") for name, value in self.options.items())
+        # Double quotes also serve in the shells of Windows.
+        line = " ".join(
+            word if set(word) & set('"$`\\!') else word.replace("'", '"') for word in words
+        )
+        return f"try: {line}  # {self.note}" if self.note else f"try: {line}"
+
+
+def with_suggestions(message: str, suggestions: Iterable[Suggestion]) -> str:
+    """The message, and each suggestion on a line of its own."""
+    return "\n".join([message, *map(str, suggestions)])
 
 
 class InputError(ValueError):
@@ -8,5 +32,23 @@ class InputError(ValueError):
     """
 
 
+class OptionError(InputError):
+    """A name or a value that is wrong for any system, as a mistyped one is."""
+
+
+class IdentifiabilityError(InputError):
+    """Sizes or a schedule under which the frames do not determine what is to be estimated."""
+
+
 class AccuracyWarning(UserWarning):
     """The result is computed, but is likely to be worse than the user expects."""
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_typed, value))}]"
+    return (
+        {None: "null", True: "true", False: "false"}[value]
+        if value is None or isinstance(value, bool)
+        else str(value)
+    )

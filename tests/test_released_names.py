@@ -33,7 +33,7 @@ def test_a_released_module_has_its_names_and_arguments(module, names):
             assert set(named) <= set(present), line
 
 
-@pytest.mark.parametrize(("old", "new"), ALIASES.items())
+@pytest.mark.parametrize(("old", "new"), [pair for pair in ALIASES.items() if ":" not in pair[0]])
 def test_an_old_path_gives_the_module_itself(old, new):
     assert import_module(old) is import_module(new)
     assert import_module(new).__spec__.name == new

@@ -14,7 +14,7 @@ from ntfas_torch.errors import InputError
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """In a wheel the configs are inside the package, and in a clone beside it."""
-_OPEN_OPTIONS = ("catalog", "channel", "sweep")
+_OPEN_OPTIONS = ("catalog", "channel", "effects", "sweep")
 """Their keys are checked by what they are handed to."""
 _LETTERS = ("K", "N", "M", "Nr", "I", "P", "T", "R")
 """The paper's names for the options of `system`, in their order."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,20 @@ from torch import Tensor
 
 from ntfas_torch.checks import one_of, real_number
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import as_complex
+from ntfas_torch.linalg import as_complex, energy
 from ntfas_torch.model.covariance import jakes_covariance, square_root
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.system import System
 
 
 class Channel:
-    """A channel model. Subclasses give `draw`, and take all their randomness from `draws`."""
+    """A channel model. Subclasses give `draw`, and take all their randomness from `draws`.
+
+    Attributes:
+        user_antennas: L, where the K streams belong to K/L users, who each have one oscillator.
+    """
+
+    user_antennas: int = 1
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         """H (frames, N, Nr) and G (frames, Nr, K), with the device and dtype of `draws`."""
@@ -30,6 +37,39 @@ class Channel:
     def port_covariance(self, system: System) -> np.ndarray | None:
         """The covariance (N, N) of a column of H, if a receiver could know it beforehand."""
         return None
+
+    def draw_direct(self, draws: Draws, system: System) -> Tensor:
+        """A direct link D (frames, N, K) of unit power, with the port covariance of H.
+
+        Each column is a random mix of the columns of an H of its own.
+        """
+        weights = draws.normal("direct", system.users, system.ris_elements, 1)
+        weights = weights * energy(weights).rsqrt()[..., None, None]
+        streams = (replace(draws, split=f"{draws.split}/direct {k}") for k in range(system.users))
+        links = (checked_draw(self, stream, system)[0] for stream in streams)
+        return torch.cat([h @ mix for h, mix in zip(links, weights.unbind(1), strict=True)], -1)
+
+    def stored_direct(self, draws: Draws) -> Tensor | None:
+        """D (frames, N, K) at its own level over the reflected path, if the model has one."""
+        return None
+
+
+def checked_draw(channel: Channel, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+    """`channel.draw`, for a model that may be anyone's."""
+    users, elements, name = system.users, system.ris_elements, type(channel).__name__
+    expected = (draws.count, system.ports, elements), (draws.count, elements, users)
+    drawn = channel.draw(draws, system)
+    links = list(drawn) if isinstance(drawn, tuple | list) else [drawn]
+    if len(links) != 2 or not all(isinstance(link, Tensor | np.ndarray) for link in links):
+        found = " and ".join(type(link).__name__ for link in links)
+        raise InputError(f"{name}.draw must return the two tensors H and G, and gave {found}.")
+    if (shapes := tuple(tuple(link.shape) for link in links)) != expected:
+        raise InputError(
+            f"{name} gave H and G of shapes {shapes}, but the system needs (frames, N, Nr) and "
+            f"(frames, Nr, K) = {expected}."
+        )
+    ris_to_bs, user_to_ris = (as_complex(link).to(draws.device, draws.dtype) for link in links)
+    return ris_to_bs, user_to_ris
 
 
 class Rayleigh(Channel):
@@ -98,9 +138,12 @@ class RecordedChannel(Channel):
         normalise: "each" scales every realisation to mean |H|² = 1 and mean |G|² = 1/Nr, which
             keeps the users' relative powers. "set" uses one factor for all H and one for all G,
             which also keeps the realisations' relative powers.
+        direct: D (L, N, K), in the units of H G. Only `direct_db` brings it into the frames.
     """
 
-    def __init__(self, ris_to_bs: Any, user_to_ris: Any, normalise: str = "each") -> None:
+    def __init__(
+        self, ris_to_bs: Any, user_to_ris: Any, normalise: str = "each", direct: Any = None
+    ) -> None:
         h, g = (as_complex(v).numpy(force=True).astype(complex) for v in (ris_to_bs, user_to_ris))
         if h.ndim != 3 or g.ndim != 3 or (len(h), h.shape[2]) != g.shape[:2] or not len(h):
             raise InputError(f"H {h.shape} and G {g.shape} must be (L, N, Nr) and (L, Nr, K).")
@@ -111,6 +154,12 @@ class RecordedChannel(Channel):
             raise InputError("A channel realisation is all zero or not finite. Leave it out.")
         self.ris_to_bs = h / np.sqrt(powers[0])
         self.user_to_ris = g / np.sqrt(powers[1] * g.shape[1])
+        self.direct = None
+        if direct is not None:
+            d = as_complex(direct).numpy(force=True).astype(complex)
+            if d.shape != (shape := (*h.shape[:2], g.shape[2])):
+                raise InputError(f"D {d.shape} must be (L, N, K) = {shape}.")
+            self.direct = d / np.sqrt(powers[0] * powers[1] * g.shape[1])
 
     def __len__(self) -> int:
         return len(self.ris_to_bs)
@@ -118,15 +167,34 @@ class RecordedChannel(Channel):
     def part(self, start: int, stop: int) -> "RecordedChannel":
         """Realisations `start` to `stop - 1`."""
         links = self.ris_to_bs[start:stop], self.user_to_ris[start:stop]
-        return RecordedChannel(*links, self.normalise)
+        direct = None if self.direct is None else self.direct[start:stop]
+        return RecordedChannel(*links, self.normalise, direct)
 
     def sizes(self) -> dict[str, int]:
         _, ports, elements = self.ris_to_bs.shape
         return {"users": self.user_to_ris.shape[2], "ports": ports, "ris_elements": elements}
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
-        chosen = np.arange(draws.start, draws.start + draws.count) % len(self)
-        return (
-            torch.as_tensor(self.ris_to_bs[chosen], dtype=draws.dtype, device=draws.device),
-            torch.as_tensor(self.user_to_ris[chosen], dtype=draws.dtype, device=draws.device),
-        )
+        return _in_turn(self.ris_to_bs, draws), _in_turn(self.user_to_ris, draws)
+
+    def draw_direct(self, draws: Draws, system: System) -> Tensor:
+        if self.direct is None:
+            return super().draw_direct(draws, system)
+        axes = (1, 2) if self.normalise == "each" else None
+        power = np.mean(np.abs(self.direct) ** 2, axis=axes, keepdims=True)
+        if not (np.isfinite(power).all() and power.all()):
+            raise InputError(
+                "A realisation of D is all zero or not finite, and cannot be scaled to direct_db. "
+                "Leave it out, or keep the file's own levels with direct_db=file."
+            )
+        return _in_turn(self.direct, draws) * _in_turn(power**-0.5, draws)
+
+    def stored_direct(self, draws: Draws) -> Tensor | None:
+        if self.direct is not None and not np.isfinite(self.direct).all():
+            raise InputError("A realisation of D is not finite. Leave it out.")
+        return None if self.direct is None else _in_turn(self.direct, draws)
+
+
+def _in_turn(realisations: np.ndarray, draws: Draws) -> Tensor:
+    chosen = np.arange(draws.start, draws.start + draws.count) % len(realisations)
+    return torch.as_tensor(realisations[chosen], dtype=draws.dtype, device=draws.device)

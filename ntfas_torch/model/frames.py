@@ -1,20 +1,23 @@
-"""Simulated frames: the truth, and what the base station receives."""
+"""Simulated frames: the truth, and the one path from it to what the base station receives."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ntfas_torch.checks import real_number, whole_number
+from ntfas_torch.aliases import moved_names
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import khatri_rao
-from ntfas_torch.model.channels import Channel, Rayleigh
+from ntfas_torch.model.channels import Channel, checked_draw
 from ntfas_torch.model.constellation import Constellation
-from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
+from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.schedule import Schedule, Transmission
 from ntfas_torch.model.system import System
+from ntfas_torch.tensor_record import TensorRecord
 
 SNR_DEFINITION = (
     "mean signal power of one received sample, summed over the K users, over the noise power: "
@@ -27,9 +30,12 @@ def noise_variance(users: int, snr_db: Any) -> Any:
     return users * 10 ** (-snr_db / 10)
 
 
-@dataclass(frozen=True)
-class Truth:
+@dataclass(eq=False, repr=False)
+class Truth(TensorRecord):
     """All that is random in F frames. It serves every protocol and every SNR.
+
+    The channels are those at the start of the last slot, with the offset's turn in G and D: they
+    are what link design has to work with.
 
     Attributes:
         ris_to_bs: H (F, N, Nr).
@@ -38,6 +44,9 @@ class Truth:
         labels: (F, K, T), the index of each symbol in `constellation.points`.
         noise: (F, I*P*M, T), of unit variance.
         references: R.
+        direct: D (F, N, K), if there is a direct link.
+        cfo: (F, K), the frequency offsets in cycles per frame, if there are any.
+        user_to_ris_by_slot: (F, I*P, Nr, K), if the users move. Its last slot is G.
     """
 
     ris_to_bs: Tensor
@@ -47,6 +56,12 @@ class Truth:
     noise: Tensor
     references: int
     constellation: Constellation
+    _: KW_ONLY
+    direct: Tensor | None = None
+    cfo: Tensor | None = None
+    user_to_ris_by_slot: Tensor | None = None
+    effects: tuple[Effect, ...] = ()
+    draws: Draws | None = None
 
     @property
     def reference(self) -> Tensor:
@@ -58,90 +73,165 @@ class Truth:
         """G^T ⋄ H (F, K*N, Nr)."""
         return khatri_rao(self.user_to_ris.mT, self.ris_to_bs)
 
+    def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
+        moved = super().to(device, non_blocking=non_blocking)
+        moved.draws = self.draws and replace(self.draws, device=moved.noise.device)
+        return moved
+
+    def receive(self, protocol: Transmission, snr_db: float | Tensor) -> Tensor:
+        """Y (F, I, P, M, T) under `protocol`."""
+        return self.add_noise(self.signal(protocol), snr_db)
+
     def signal(self, protocol: Transmission) -> Tensor:
-        """The noise-free A X, as (F, I, P, M, T)."""
-        mixing = protocol.mixing(self.ris_to_bs, self.user_to_ris)
-        return (mixing @ self.symbols).unflatten(-2, protocol.frame_shape)
+        """The noise-free Y, as (F, I, P, M, T). It serves every SNR."""
+        sent = self.symbols if self.cfo is None else self.symbols * self.ramp(protocol)
+        return (self.mixing(protocol) @ sent).unflatten(-2, protocol.frame_shape)
 
     def add_noise(self, signal: Tensor, snr_db: float | Tensor) -> Tensor:
-        """Y (F, I, P, M, T) at one SNR, or at one per frame (F,)."""
+        """Y (F, I, P, M, T) at one SNR, or at one per frame (F,), as the receiver gets it."""
         deviation = noise_variance(self.symbols.shape[-2], snr_db) ** 0.5
         noise = self.noise.view(signal.shape)
         if isinstance(deviation, Tensor):
-            return signal + deviation[:, None, None, None, None] * noise
-        # On real pairs, this is one fused multiply-add.
-        pairs = torch.add(torch.view_as_real(signal), torch.view_as_real(noise), alpha=deviation)
-        return torch.view_as_complex(pairs)
+            received = signal + deviation[:, None, None, None, None] * noise
+        else:  # on real pairs, this is one fused multiply-add
+            pairs = torch.add(
+                torch.view_as_real(signal), torch.view_as_real(noise), alpha=deviation
+            )
+            received = torch.view_as_complex(pairs)
+        for effect in self.effects:
+            received = _checked(effect, effect.change_received(received, self._draws), signal, "Y")
+        return received
+
+    def mixing(self, protocol: Transmission) -> Tensor:
+        """The true A (F, I*P*M, K) at the start of each slot, so that Y = A (X ∘ ramp) + noise."""
+        h, g = self.ris_to_bs, self.user_to_ris_by_slot
+        if not self.effects and all(each is None for each in (g, self.direct, self.cfo)):
+            return protocol.mixing(h, self.user_to_ris)
+        timeline = protocol.timeline(h)
+        reflected = h[:, timeline.ports] * self.surface(protocol).unsqueeze(2)
+        rows = reflected @ (self.user_to_ris.unsqueeze(1) if g is None else g)
+        if self.direct is not None:
+            rows = rows + self.direct[:, timeline.ports]
+        codes, slots = timeline.codes, len(timeline.codes)
+        if self.cfo is not None:
+            before_last = torch.arange(1 - slots, 1, device=h.device).to(self.cfo) / slots
+            codes = codes * _turn(before_last[:, None] * self.cfo.unsqueeze(1))
+        return (rows * codes.unsqueeze(-2)).flatten(1, 2)
+
+    def surface(self, protocol: Transmission) -> Tensor:
+        """The true Theta (F or 1, I*P, Nr) of each slot."""
+        timeline = protocol.timeline(self.ris_to_bs)
+        phases = timeline.patterns[timeline.pattern_of_slot].unsqueeze(0)
+        each = phases.expand(len(self.ris_to_bs), -1, -1)
+        for effect in self.effects:
+            changed = effect.change_surface(phases, self._draws, timeline)
+            shared = isinstance(changed, Tensor) and changed.shape[:1] == (1,)
+            phases = _checked(effect, changed, each[:1] if shared else each, "Theta")
+        return phases
+
+    def ramp(self, protocol: Transmission) -> Tensor:
+        """The offset's turn (F, K, T) within a slot, which is 1 at its first symbol."""
+        if self.cfo is None:
+            return torch.ones_like(self.symbols)
+        length, slots = self.symbols.shape[-1], math.prod(protocol.frame_shape[:2])
+        times = torch.arange(length, device=self.cfo.device).to(self.cfo) / (slots * length)
+        return _turn(self.cfo.unsqueeze(-1) * times)
+
+    @property
+    def _draws(self) -> Draws:
+        if self.draws is None:
+            raise InputError("A Truth with effects needs the draws that they take.")
+        return self.draws
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Frames(Truth):
-    """The truth, with `received` Y (F, I, P, M, T)."""
+    """The truth, with `received` Y (F, I, P, M, T) and the `schedule` that it was sent under."""
 
     received: Tensor
+    _: KW_ONLY
+    schedule: Schedule | None = None
+
+    _shown = ("received", "reference")
 
 
 def draw_truth(
-    draws: Draws, system: System, channel: Channel, constellation: Constellation
+    draws: Draws,
+    system: System,
+    channel: Channel,
+    constellation: Constellation,
+    effects: Sequence[Effect] = (),
 ) -> Truth:
-    """Draw channels, symbols and noise. Reference symbols are points of the highest energy."""
-    ris_to_bs, user_to_ris = channel.draw(draws, system)
-    users, elements = system.users, system.ris_elements
-    shapes = tuple(ris_to_bs.shape), tuple(user_to_ris.shape)
-    expected = (draws.count, system.ports, elements), (draws.count, elements, users)
-    if shapes != expected:
-        raise InputError(
-            f"{type(channel).__name__} gave H and G of shapes {shapes}, but the system needs "
-            f"(frames, N, Nr) and (frames, Nr, K) = {expected}."
-        )
-    labels = draws.integers("symbols", len(constellation.points), users, system.symbols)
+    """Draw channels, symbols, noise and effects. References are points of the highest energy."""
+    ris_to_bs, user_to_ris = checked_draw(channel, draws, system)
+    labels = draws.integers("symbols", len(constellation.points), system.users, system.symbols)
     strong = torch.as_tensor(constellation.reference_labels, device=draws.device)
     labels[..., : system.references] = strong[labels[..., : system.references] % len(strong)]
-    return Truth(
-        ris_to_bs.to(draws.device, draws.dtype),
-        user_to_ris.to(draws.device, draws.dtype),
+    truth = Truth(
+        ris_to_bs,
+        user_to_ris,
         constellation.modulate(labels, draws.dtype),
         labels,
         draws.normal("noise", system.rows, system.symbols),
         system.references,
         constellation,
+        effects=tuple(effects),
+        draws=draws,
+    )
+    for effect in effects:
+        truth = _checked_truth(effect, effect.change_truth(truth, draws, system, channel), system)
+    return _with_final_turn(truth, system.blocks * system.slots)
+
+
+def _with_final_turn(truth: Truth, slots: int) -> Truth:
+    """The channels as the offset has turned them by the start of the last slot."""
+    if truth.cfo is None:
+        return truth
+    turn = _turn(truth.cfo * (1 / 2 - 1 / slots)).unsqueeze(1)
+    direct, by_slot = truth.direct, truth.user_to_ris_by_slot
+    return replace(
+        truth,
+        user_to_ris=truth.user_to_ris * turn,
+        direct=None if direct is None else direct * turn,
+        user_to_ris_by_slot=None if by_slot is None else by_slot * turn.unsqueeze(1),
     )
 
 
-def simulate(
-    schedule: Schedule,
-    frames: int,
-    snr_db: float,
-    *,
-    symbols: int = 100,
-    references: int = 1,
-    modulation: Any = "16psk",
-    channel: Channel | None = None,
-    seed: int = 0,
-    first_frame: int = 0,
-    precision: str = "single",
-    device: str | torch.device = "cpu",
-) -> Frames:
-    """Simulate frames under `schedule`: those that `ntfas-evaluate` draws with the same options.
+def _turn(cycles: Tensor) -> Tensor:
+    return torch.exp(2j * math.pi * cycles)
 
-    `snr_db=math.inf` gives noise-free frames, and the channel is Rayleigh by default.
 
-    Example:
-        >>> frames = simulate(schedule, frames=100, snr_db=10)
-        >>> estimate = BALSReceiver(schedule)(frames.received, frames.reference)
-    """
-    if snr_db != math.inf:
-        snr_db = real_number("snr_db", snr_db)
-    draws = Draws(
-        whole_number("seed", seed, least=0),
-        whole_number("first_frame", first_frame, least=0),
-        whole_number("frames", frames),
-        dtype=complex_dtype(precision),
-    )
-    draws = replace(
-        draws, device=choose_device(device) if device == "auto" else torch.device(device)
-    )
-    system = schedule.system(symbols, references)
-    channel = Rayleigh() if channel is None else channel
-    truth = draw_truth(draws, system, channel, Constellation(modulation))
-    return Frames(**vars(truth), received=truth.add_noise(truth.signal(schedule), snr_db))
+def _checked(effect: Effect, changed: Any, like: Tensor, letter: str) -> Tensor:
+    if not isinstance(changed, Tensor) or changed.shape != like.shape:
+        found = tuple(changed.shape) if isinstance(changed, Tensor) else type(changed).__name__
+        raise InputError(
+            f"{type(effect).__name__} must return {letter} as a tensor of shape "
+            f"{tuple(like.shape)}, and gave {found}."
+        )
+    return changed.to(like)
+
+
+def _checked_truth(effect: Effect, truth: Any, system: System) -> Truth:
+    if not isinstance(truth, Truth):
+        raise InputError(
+            f"{type(effect).__name__}.change_truth must return the truth, changed with "
+            f"dataclasses.replace, and gave {type(truth).__name__}."
+        )
+    users, ports, elements = system.users, system.ports, system.ris_elements
+    shapes = {
+        "ris_to_bs": (ports, elements),
+        "user_to_ris": (elements, users),
+        "direct": (ports, users),
+        "cfo": (users,),
+        "user_to_ris_by_slot": (system.blocks * system.slots, elements, users),
+    }
+    checked: dict[str, Any] = {}
+    for name, shape in shapes.items():
+        if (values := getattr(truth, name)) is not None:
+            one = truth.symbols.new_empty(())
+            like = (one.real if name == "cfo" else one).expand(len(truth.symbols), *shape)
+            checked[name] = _checked(effect, values, like, name)
+    return replace(truth, **checked)
+
+
+__getattr__ = moved_names(__name__)

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from ntfas_torch.errors import AccuracyWarning, InputError
+from ntfas_torch.errors import AccuracyWarning, IdentifiabilityError
 from ntfas_torch.model.covariance import extension_floor
 from ntfas_torch.model.schedule import Schedule
 
@@ -19,7 +19,7 @@ _RANK_TOLERANCE = 1e-11
 
 
 def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
-    """Raise `InputError` unless frames of T = `symbols` determine X and the cascade.
+    """Raise `IdentifiabilityError` unless frames of T = `symbols` determine X and the cascade.
 
     With `known_symbols`, only the cascade has to be determined.
     """
@@ -61,13 +61,13 @@ def check_sounding(schedule: Schedule) -> None:
     cause = f"{len(missing)} of the {ports} ports are never sounded (the first is {missing[0]})"
     covariance = schedule.port_covariance
     if covariance is None:
-        raise InputError(
+        raise IdentifiabilityError(
             f"{cause}, so their channel is unknown. Raise system.blocks or system.rf_chains, "
             "lower system.ports, or give a port covariance (channel=jakes has one)."
         )
     missing_share = covariance.diagonal().real[missing].sum() / ports
     if extension_floor(covariance, sounded) > max(0.99 * missing_share, TOLERABLE_FLOOR):
-        raise InputError(
+        raise IdentifiabilityError(
             f"{cause}, and the port covariance shows no correlation to infer them from. Raise "
             "system.blocks or system.rf_chains, or lower system.ports."
         )
@@ -83,7 +83,7 @@ def _check_paper_inequalities(schedule: Schedule, symbols: int) -> None:
         ("PN >= Nr", slots * ports, elements, "slots"),
     ):
         if left < right:
-            raise InputError(
+            raise IdentifiabilityError(
                 f"The paper's condition {rule} fails: {left} < {right}, so a least-squares update "
                 f"has too few equations. Raise system.{mend}."
             )
@@ -98,11 +98,11 @@ def _check_ports(schedule: Schedule, symbols: int) -> None:
         return
     port = schedule.sounded_ports[worst]
     if visits[worst] * symbols < schedule.users:
-        raise InputError(
+        raise IdentifiabilityError(
             f"Port {port} is sounded in {visits[worst]} block(s) of {symbols} symbol(s): too few "
             f"samples for {schedule.users} users. Raise system.symbols or system.blocks."
         )
-    raise InputError(
+    raise IdentifiabilityError(
         f"In the blocks that sound port {port}, the codes are zero or too alike to give every "
         "user's channel. Use nonzero codes that differ, or raise system.symbols."
     )
@@ -110,7 +110,7 @@ def _check_ports(schedule: Schedule, symbols: int) -> None:
 
 def _check_code_pairs(schedule: Schedule) -> None:
     if schedule.users > 1 and schedule.incidence.sum(1).max() == 1:
-        raise InputError(
+        raise IdentifiabilityError(
             "Each port is sounded only once, so any mixing of the users fits the data equally "
             "well. Raise system.blocks or system.rf_chains, or lower system.ports, until ports "
             "are revisited."
@@ -120,7 +120,7 @@ def _check_code_pairs(schedule: Schedule) -> None:
     coherence = (np.abs(grams) ** 2 / (power[:, :, None] * power[:, None])).min(0)
     alike = np.argwhere(np.triu(coherence > 1 - 1e-6, 1))
     if len(alike):
-        raise InputError(
+        raise IdentifiabilityError(
             f"Users {alike[0, 0]} and {alike[0, 1]} (counted from 0) have proportional codes at "
             "every port, over the blocks that sound it, and cannot be told apart. Change the "
             "codes, or use the designed schedule."
@@ -157,7 +157,7 @@ def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
         )
     else:
         cause, mend = f"A frame of {symbols} symbols is too short", "symbols"
-    raise InputError(
+    raise IdentifiabilityError(
         f"{cause} to tell {users} users apart. Raise system.{mend} or system.blocks, or lower "
         "system.users."
     )
@@ -177,12 +177,12 @@ def _check_second_stage(schedule: Schedule) -> None:
     mend = "Raise system.slots, use RIS phases that differ more, or lower system.ris_elements."
     # With none to spare, the bilinear equations have several exact solutions.
     if equations <= unknowns:
-        raise InputError(
+        raise IdentifiabilityError(
             f"H and G cannot be separated: RIS phases of rank {schedule.phase_rank} give "
             f"{equations} equations for Nr(N+K-1) = {unknowns} unknowns. {mend}"
         )
     if elements * users > LARGEST_JACOBIAN:
-        raise InputError(
+        raise IdentifiabilityError(
             f"With fewer independent slots than elements, Nr*K may be at most {LARGEST_JACOBIAN}, "
             f"and is {elements * users}. {mend}"
         )
@@ -195,7 +195,7 @@ def _check_second_stage(schedule: Schedule) -> None:
         values = np.linalg.eigvalsh(np.kron(h_gram, np.ones((users, users))) * kept)
         if np.count_nonzero(values > _RANK_TOLERANCE * values[-1]) >= elements * (users - 1):
             return
-    raise InputError(
+    raise IdentifiabilityError(
         f"H and G cannot be separated: the RIS phases, of rank {schedule.phase_rank}, do not "
         f"tell all {elements} elements apart. {mend}"
     )

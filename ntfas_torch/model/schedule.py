@@ -2,17 +2,26 @@
 
 import copy
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.checks import whole_number
+from ntfas_torch.checks import switch, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.convergence import typical_rate
 from ntfas_torch.model.covariance import checked_covariance
 from ntfas_torch.model.system import LARGEST, System
+
+
+class Timeline(NamedTuple):
+    """A protocol slot by slot, in the order in which its J = I*P slots are sent."""
+
+    ports: Tensor  # (J, M)
+    patterns: Tensor  # (patterns, Nr), the settings of the surface
+    pattern_of_slot: Tensor  # (J,)
+    codes: Tensor  # (J, K)
 
 
 class Transmission(Protocol):
@@ -25,6 +34,9 @@ class Transmission(Protocol):
     def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
         """A (..., I*P*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
 
+    def timeline(self, like: Tensor) -> Timeline:
+        """Its slots, in the precision and on the device of `like`."""
+
 
 class Schedule:
     """The NTFAS protocol, Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
@@ -36,9 +48,15 @@ class Schedule:
         num_ports: N. By default the highest selected port, plus one.
         port_covariance: (N, N) covariance of a column of H. With it, ports may go unsounded, and
             receivers extend their estimate to them.
+        direct_link: whether receivers allow for a direct link D, which adds to H diag(Theta[p]) G.
+        symbols: T, and
+        references: R, which `simulate` takes unless it is given others. Receivers take any.
 
     Arrays may be NumPy or torch. Gradients reach `phases` and `codes` if they require them.
     """
+
+    # What a schedule has that was pickled without them.
+    direct_link, symbols, references = False, System.symbols, System.references
 
     def __init__(
         self,
@@ -48,6 +66,9 @@ class Schedule:
         num_ports: int | None = None,
         *,
         port_covariance: Any = None,
+        direct_link: bool = False,
+        symbols: int = System.symbols,
+        references: int = System.references,
     ) -> None:
         ports = _port_indices(_matrix("selection", "(I, M)", selection), num_ports)
         # Checks and index tables use these NumPy copies, and so never touch a device.
@@ -60,7 +81,9 @@ class Schedule:
                 "need one row per block: selection is (I, M) and codes is (I, K)."
             )
         self.num_ports = int(ports.max()) + 1 if num_ports is None else int(num_ports)
-        self.system()  # checks the limits
+        self.direct_link = switch("direct_link", direct_link)
+        sizes = self.system(symbols, references)  # checks the limits
+        self.symbols, self.references = sizes.symbols, sizes.references
         self.selection = torch.tensor(ports)
         self.phases = phases if _is_trained(phases) else torch.tensor(self.phase_values)
         self.codes = codes if _is_trained(codes) else torch.tensor(self.code_values)
@@ -72,7 +95,8 @@ class Schedule:
         blocks, slots, chains = self.frame_shape
         return (
             f"Schedule(K={self.users}, N={self.num_ports}, M={chains}, "
-            f"Nr={self.ris_elements}, I={blocks}, P={slots})"
+            f"Nr={self.ris_elements}, I={blocks}, P={slots}, T={self.symbols}, "
+            f"R={self.references}{', direct_link=True' * self.direct_link})"
         )
 
     @property
@@ -89,11 +113,15 @@ class Schedule:
         blocks, chains = self.selection_values.shape
         return blocks, len(self.phase_values), chains
 
-    def system(self, symbols: int = System.symbols, references: int = 1) -> System:
-        """The sizes of this schedule, with the two that it does not fix."""
+    def system(self, symbols: int | None = None, references: int | None = None) -> System:
+        """The sizes of this schedule, with its own T and R unless others are given."""
         blocks, slots, chains = self.frame_shape
         sizes = self.users, self.num_ports, chains, self.ris_elements, blocks, slots
-        return System(*sizes, symbols, references)
+        return System(
+            *sizes,
+            self.symbols if symbols is None else symbols,
+            self.references if references is None else references,
+        )
 
     @cached_property
     def sounded_ports(self) -> np.ndarray:
@@ -131,12 +159,39 @@ class Schedule:
         moved.convergence_rate = self.convergence_rate
         return moved
 
-    def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
-        """A[(i,p,m),k] = (H diag(Theta[p]) G)[sel[i,m],k] C[i,k], as (..., I*P*M, K)."""
+    def replace(self, **changes: Any) -> "Schedule":
+        """This schedule with other values for some of the constructor's arguments."""
+        kept = (
+            "phases",
+            "codes",
+            "num_ports",
+            "port_covariance",
+            "direct_link",
+            "symbols",
+            "references",
+        )
+        arguments = {name: getattr(self, name) for name in kept}
+        return Schedule(**{"selection": self.selection_values, **arguments, **changes})
+
+    def timeline(self, like: Tensor) -> Timeline:
+        blocks, slots, _ = self.frame_shape
+        return Timeline(
+            torch.as_tensor(self.selection_values.repeat(slots, 0), device=like.device),
+            self.phases.to(like),
+            torch.arange(slots, device=like.device).repeat(blocks),
+            self.codes.to(like).repeat_interleave(slots, 0),
+        )
+
+    def mixing(
+        self, ris_to_bs: Tensor, user_to_ris: Tensor, direct: Tensor | None = None
+    ) -> Tensor:
+        """A[(i,p,m),k] = (H diag(Theta[p]) G + D)[sel[i,m],k] C[i,k], as (..., I*P*M, K)."""
         ports = torch.as_tensor(self.selection_values.ravel(), device=ris_to_bs.device)
         blocks, slots, chains = self.frame_shape
         selected = ris_to_bs.index_select(-2, ports)
         rows = composite_channel(selected, self.phases.to(ris_to_bs), user_to_ris)
+        if direct is not None:
+            rows = rows + direct.index_select(-2, ports).unsqueeze(-2)
         rows = rows.unflatten(-3, (blocks, chains)).transpose(-3, -2)
         coded = rows * self.codes.to(ris_to_bs)[:, None, None]
         return coded.reshape(*coded.shape[:-4], blocks * slots * chains, self.users)

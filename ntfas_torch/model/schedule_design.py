@@ -14,7 +14,9 @@ _CODE_STARTS = 64
 _CODE_SWEEPS = 20
 
 
-def design_schedule(system: System, port_covariance: Any = None) -> Schedule:
+def design_schedule(
+    system: System, port_covariance: Any = None, *, direct_link: bool = False
+) -> Schedule:
     """A schedule for `system`, the same on every call.
 
     With a `port_covariance` (N, N) and more ports than the frame can visit twice, it sounds a
@@ -26,10 +28,13 @@ def design_schedule(system: System, port_covariance: Any = None) -> Schedule:
     selection = sounded[round_robin(system.blocks, system.rf_chains, len(sounded))]
     return Schedule(
         selection,
-        design_phases(system.slots, system.ris_elements),
+        design_phases(system.slots, system.ris_elements + direct_link)[:, direct_link:],
         design_codes(selection, system.users),
         system.ports,
         port_covariance=port_covariance if len(sounded) < system.ports else None,
+        direct_link=direct_link,
+        symbols=system.symbols,
+        references=system.references,
     )
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.identifiability import check_sounding
-from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.schedule import Schedule, Timeline
 from ntfas_torch.model.schedule_design import design_codes, design_phases
 
 PROTOCOLS = ("npf", "pf")
@@ -58,6 +58,15 @@ class SlotSchedule:
         """(N, Nr, K, Nr, K): the sum of conj(w[j,r,k]) w[j,s,l] over the slots at each port."""
         seen = (self.weights[visits > 0] for visits in self.incidence)
         return np.stack([np.tensordot(weights.conj(), weights, (0, 0)) for weights in seen])
+
+    def timeline(self, like: Tensor) -> Timeline:
+        is_new = np.append(True, np.diff(self.phases, axis=0).any(1))
+        return Timeline(
+            torch.as_tensor(self.selection, device=like.device),
+            torch.as_tensor(self.phases[is_new]).to(like),
+            torch.as_tensor(is_new.cumsum() - 1, dtype=torch.int64, device=like.device),
+            torch.as_tensor(self.codes).to(like),
+        )
 
     def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
         """A (..., J*M, K) from H (..., N, Nr) and G (..., Nr, K)."""

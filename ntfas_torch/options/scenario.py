@@ -13,12 +13,14 @@ from ntfas_torch.io.schedule import read_schedule
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
+from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Truth, draw_truth
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
+from ntfas_torch.options.effects import build_effects
 from ntfas_torch.options.targets import build, digest, target_file
 
 log = logging.getLogger(__name__)
@@ -42,13 +44,14 @@ class Scenario:
     dtype: torch.dtype
     settings: dict[str, Any]
     digests: dict[str, str]
+    effects: tuple[Effect, ...] = ()
 
     def draws(self, start: int, count: int, split: str = "test") -> Draws:
         """The randomness of frames `start` to `start + count - 1`."""
         return Draws(self.seed, start, count, split, self.device, self.dtype)
 
     def truth(self, draws: Draws) -> Truth:
-        return draw_truth(draws, self.system, self.channel, self.constellation)
+        return draw_truth(draws, self.system, self.channel, self.constellation, self.effects)
 
 
 def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> Scenario:
@@ -85,8 +88,15 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     covariance = channel.port_covariance(system)
     if options["covariance"]["path"] is not None:
         covariance = covariance_from_file(options["covariance"], channel)
+    effects = build_effects(
+        options.get("direct_db"),
+        options.get("doppler"),
+        options.get("hardware", {}),
+        options.get("effects", {}),
+    )
+    direct_link = options.get("direct_db") is not None
     if stored is None:
-        schedule = design_schedule(system, covariance)
+        schedule = design_schedule(system, covariance, direct_link=direct_link)
     else:
         unsounded = len(Schedule(*arrays).sounded_ports) < system.ports
         schedule = Schedule(*arrays, port_covariance=covariance if unsounded else None)
@@ -101,7 +111,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         files["channel"] = plugin
     digests = {key: digest(str(path)) for key, path in files.items()}
     return Scenario(
-        system, schedule, channel, constellation, seed, device, dtype, settings, digests
+        system, schedule, channel, constellation, seed, device, dtype, settings, digests, effects
     )
 
 

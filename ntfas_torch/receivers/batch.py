@@ -106,6 +106,7 @@ def _solve_chunk(
     solution = solution._replace(
         user_to_ris=user_to_ris * scale[:, None, None],
         noise_variance=solution.noise_variance * scale * scale,
+        direct=None if solution.direct is None else solution.direct * scale[:, None, None],
     )
     fields = {name: values for name, values in solution._asdict().items() if values is not None}
     if not (is_readable(ok) and ok.all()):

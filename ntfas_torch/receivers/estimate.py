@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ntfas_torch.linalg import khatri_rao
+from ntfas_torch.tensor_record import TensorRecord
 
 
-@dataclass(frozen=True)
-class Estimate:
+@dataclass(eq=False, repr=False)
+class Estimate(TensorRecord):
     """Symbols and channels, with the batch axes of the input.
 
     Column r of H and row r of G share a free complex factor, so only `cascade` can be compared
@@ -24,6 +25,10 @@ class Estimate:
         ok: (...), false where the input was zero or not finite, or a solve failed.
         noise_variance: (...), the receiver's own estimate, in the units of the input.
         llr: (..., K, T, bits), log P(1)/P(0), from receivers that know the modulation.
+        direct: D (..., N, K), where the schedule has a direct link.
+        cfo: (..., K), the frequency offsets in cycles per frame, from receivers that track them.
+        bits: (..., K, information bits), from receivers that decode a channel code.
+        decoded: (..., K, words), whether each word passed its checks, likewise.
     """
 
     symbols: Tensor
@@ -34,6 +39,10 @@ class Estimate:
     ok: Tensor
     noise_variance: Tensor | None = None
     llr: Tensor | None = None
+    direct: Tensor | None = None
+    cfo: Tensor | None = None
+    bits: Tensor | None = None
+    decoded: Tensor | None = None
 
     @property
     def cascade(self) -> Tensor:

@@ -24,3 +24,7 @@ class Solution(NamedTuple):
     converged: Tensor
     noise_variance: Tensor
     llr: Tensor | None = None
+    direct: Tensor | None = None
+    cfo: Tensor | None = None
+    bits: Tensor | None = None
+    decoded: Tensor | None = None

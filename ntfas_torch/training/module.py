@@ -117,12 +117,12 @@ class UnrolledTraining(LightningModule):
 
     def _truth(self, draws: Draws, channel: Any) -> Truth:
         scenario = self.plan.scenario
-        return draw_truth(draws, scenario.system, channel, scenario.constellation)
+        return draw_truth(draws, scenario.system, channel, scenario.constellation, scenario.effects)
 
     def receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
         """The estimate, and the errors (F, terms) that make up the loss."""
         schedule = self.receiver.schedule if self.schedule is None else self.schedule()
-        received = truth.add_noise(truth.signal(schedule), snr_db)
+        received = truth.receive(schedule, snr_db)
         estimate = self.receiver(received, truth.reference, schedule=schedule)
         if self.plan.loss == "supervised":
             return estimate, supervised_errors(estimate, truth)
