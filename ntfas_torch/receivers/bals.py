@@ -23,6 +23,7 @@ class BALSReceiver(Receiver):
     Stage 1 alternates between Phi[p] = H diag(Theta[p]) G and X. The reference symbols then fix
     each user's scale, and stage 2 splits Phi into H and G. With its defaults this is the paper's
     Algorithm 1. It knows neither the modulation nor the SNR, and all of it is differentiable.
+    Where the schedule has a direct link, Phi[p] has the further term D, which stage 2 also fits.
 
     Args:
         schedule: the ports, phases and codes. One that cannot be identified raises `ValueError`.
@@ -96,13 +97,15 @@ class BALSReceiver(Receiver):
         units = energy(gain.detach()).sqrt()[:, None, None]
         channel = factors.channel * (gain / units).unsqueeze(-1)
         channels = self._separate(channel, updates, factors.noise_variance / batch.energy)
+        channels = channels.scaled(units)
         return Solution(
             factors.symbols * gain.reciprocal(),
             channels.ris_to_bs,
-            channels.user_to_ris * units,
+            channels.user_to_ris,
             factors.iterations,
             factors.converged & channels.converged,
             factors.noise_variance,
+            direct=channels.direct,
         )
 
     def _separate(

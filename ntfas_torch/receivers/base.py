@@ -37,7 +37,11 @@ class Receiver(nn.Module):
         if schedule.port_covariance is not None:
             visits = schedule.incidence @ np.mean(np.abs(schedule.code_values) ** 2, axis=1)
             self._extension = PortExtension(
-                schedule.port_covariance, schedule.sounded_ports, schedule.phase_values, visits
+                schedule.port_covariance,
+                schedule.sounded_ports,
+                schedule.phase_values,
+                visits,
+                direct_link=schedule.direct_link,
             )
 
     def forward(

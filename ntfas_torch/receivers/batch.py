@@ -102,7 +102,8 @@ def _solve_chunk(
     solution = solve(batch._replace(start=start))
     ris_to_bs, user_to_ris = _fix_gauge(solution.ris_to_bs, solution.user_to_ris)
     solution = solution._replace(ris_to_bs=ris_to_bs, user_to_ris=user_to_ris)
-    ok = ok & (energy(solution.symbols) + energy(ris_to_bs) + energy(user_to_ris)).isfinite()
+    estimates = solution.symbols, ris_to_bs, user_to_ris, solution.direct
+    ok = ok & torch.stack([energy(e) for e in estimates if e is not None]).sum(0).isfinite()
     solution = solution._replace(
         user_to_ris=user_to_ris * scale[:, None, None],
         noise_variance=solution.noise_variance * scale * scale,

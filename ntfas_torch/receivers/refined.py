@@ -84,7 +84,7 @@ class RefinedReceiver(BALSReceiver):
         channels, symbols, variance = fit(channel, None)
         gain = alphabet.gain(symbols, variance, reference)
         channel = channel * gain.unsqueeze(-1)
-        channels = channels._replace(user_to_ris=channels.user_to_ris * gain.mT)
+        channels = channels.scaled(gain)
         symbols, variance = symbols * gain.reciprocal(), variance / gain.abs().square()
 
         for index in range(self.rounds):
@@ -100,12 +100,14 @@ class RefinedReceiver(BALSReceiver):
 
         beliefs = alphabet.beliefs(symbols, variance, reference)
         likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
+        channels = channels.scaled(alphabet.mean_turn(beliefs))
         return Solution(
             symbols * likeliest.conj(),
             channels.ris_to_bs,
-            channels.user_to_ris * alphabet.mean_turn(beliefs).mT,
+            channels.user_to_ris,
             factors.iterations,
             factors.converged & channels.converged,
             factors.noise_variance,
             alphabet.log_likelihood_ratios(beliefs),
+            channels.direct,
         )

@@ -16,15 +16,22 @@ _FIRST_RIDGE, _LAST_RIDGE = 0.2, 2e-6
 
 
 class Channels(NamedTuple):
-    """H and G of the sounded ports, in any gauge."""
+    """H, G and the direct link of the sounded ports, in any gauge."""
 
     ris_to_bs: Tensor  # (B, N, Nr)
     user_to_ris: Tensor  # (B, Nr, K)
     converged: Tensor  # (B,)
+    direct: Tensor | None = None  # D (B, N, K)
 
     def composite(self, phases: Tensor) -> Tensor:
         """Phi (B, K, N, P)."""
-        return (self.user_to_ris.mT.unsqueeze(2) * self.ris_to_bs.unsqueeze(1)) @ phases.mT
+        reflected = (self.user_to_ris.mT.unsqueeze(2) * self.ris_to_bs.unsqueeze(1)) @ phases.mT
+        return reflected if self.direct is None else reflected + self.direct.mT.unsqueeze(-1)
+
+    def scaled(self, gain: Tensor) -> "Channels":
+        """These channels with each user's multiplied by its `gain` (B, K, 1)."""
+        direct = None if self.direct is None else self.direct * gain.mT
+        return self._replace(user_to_ris=self.user_to_ris * gain.mT, direct=direct)
 
 
 def update_factors(

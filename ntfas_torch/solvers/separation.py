@@ -1,11 +1,13 @@
-"""Stage 2: split Phi into H and G, in closed form or by alternating updates."""
+"""Stage 2: split Phi into H, G and any direct link, in closed form or by alternating updates."""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import energy, inverse, is_readable, row_gram
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.solvers.loop import has_settled, iterate
 from ntfas_torch.solvers.parafac import Channels, annealed_start, rank_one_fits, update_factors
 from ntfas_torch.solvers.restarts import RESTARTS, best_of_attempts
@@ -42,10 +44,11 @@ def separate(
     restarts: int = RESTARTS,
     may_sync: bool = True,
 ) -> Channels:
-    """The least-squares H and G for Phi (B, K, N, P).
+    """The least-squares H and G for Phi (B, K, N, P), and D if the schedule has a direct link.
 
     With orthogonal columns in Theta, each element is one rank-one fit. Otherwise those lead to
-    the start of the paper's alternating updates.
+    the start of the paper's alternating updates. D takes up whatever is constant over the slots,
+    so H and G are then fitted to Phi and Theta less their means, and D to the mean that is left.
 
     Args:
         weighted: count each port by its visits. The paper counts all alike.
@@ -55,27 +58,53 @@ def separate(
         may_sync: whether the host may wait for an accelerator to see if a frame has converged.
     """
     schedule, phases = updates.schedule, updates.phases
+    is_orthogonal, rank = schedule.has_orthogonal_phases, schedule.phase_rank
+    if schedule.direct_link:
+        mean_channel, mean_phases = channel.mean(-1), phases.mean(0)
+        channel, phases = channel - mean_channel.unsqueeze(-1), phases - mean_phases
+        is_orthogonal, rank = _once_centred(schedule)
     if weighted:
         weights = updates.port_energy.sqrt()[:, None]
         channel = channel * weights
     # Phases under training need not stay orthogonal.
-    if schedule.has_orthogonal_phases and not schedule.phases.requires_grad:
+    if is_orthogonal and not schedule.phases.requires_grad:
         fit = rank_one_fits(channel @ (phases.conj() / energy(phases.mT, 1)))
     else:
         stop_early = may_sync or is_readable(channel)
-        if noise_share is None or not stop_early or schedule.phase_rank == schedule.ris_elements:
+        if noise_share is None or not stop_early or rank == schedule.ris_elements:
             restarts = 0
         total = energy(channel, 3)
+        if schedule.direct_link:  # its share of the energy counts in `noise_share`
+            mean = mean_channel * weights.mT if weighted else mean_channel
+            total = total + len(phases) * energy(mean)
         noise = total if noise_share is None else total * noise_share
         frames = _Data(channel, channel @ phases.conj(), total, noise)
-        fit = _alternate(frames, updates, start, restarts, stop_early)
-    return fit._replace(ris_to_bs=fit.ris_to_bs * weights.reciprocal()) if weighted else fit
+        fit = _alternate(frames, phases, rank, start, restarts, stop_early)
+    if weighted:
+        fit = fit._replace(ris_to_bs=fit.ris_to_bs * weights.reciprocal())
+    if schedule.direct_link:
+        fit = fit._replace(direct=mean_channel.mT - (fit.ris_to_bs * mean_phases) @ fit.user_to_ris)
+    return fit
+
+
+def _once_centred(schedule: Schedule) -> tuple[bool, int]:
+    """Whether the columns of Theta less its mean are known to be orthogonal, and their rank."""
+    phases = schedule.phase_values
+    if np.abs(phases.mean(0)).max() < 1e-12 * np.abs(phases).max():
+        return schedule.has_orthogonal_phases, schedule.phase_rank
+    return False, int(
+        np.linalg.matrix_rank(phases - phases.mean(0), 1e-6 * np.linalg.norm(phases, 2))
+    )
 
 
 def _alternate(
-    frames: _Data, updates: Updates, start: Channels | None, restarts: int, stop_early: bool
+    frames: _Data,
+    phases: Tensor,
+    rank: int,
+    start: Channels | None,
+    restarts: int,
+    stop_early: bool,
 ) -> Channels:
-    phases, rank = updates.phases, updates.schedule.phase_rank
     (_, users, ports, slots), elements = frames.channel.shape, phases.shape[1]
     overlap, unknowns = row_gram(phases.mT), elements * (ports + users - 1)
 
