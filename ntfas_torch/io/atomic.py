@@ -4,12 +4,20 @@ import errno
 import os
 import secrets
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from ntfas_torch.errors import InputError
+
+# A virus scanner or an indexer lets go of a file within moments. A spreadsheet does not.
+_RETRY_SECONDS = (0.01, 0.04, 0.15, 0.3)
+
+
+class FileInUseError(InputError):
+    """Another program holds the file open, which on Windows keeps it from being replaced."""
 
 
 def expand_home(path: Path | str) -> Path:
@@ -32,10 +40,26 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
-            temporary.replace(target)
+            _replace(temporary, target)
         finally:
             with suppress(OSError):
                 temporary.unlink()
+
+
+def _replace(temporary: Path, target: Path) -> None:
+    for seconds in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            temporary.replace(target)
+            return
+        time.sleep(seconds)
+    try:
+        temporary.replace(target)
+    except PermissionError as error:
+        # The folder is not the cause, since the temporary file was written in it.
+        raise FileInUseError(
+            f"Cannot replace {target}: it is open in another program, such as Excel, or it is "
+            "read-only. Close it there, or make it writable."
+        ) from error
 
 
 def write_text(path: Path, text: str) -> None:

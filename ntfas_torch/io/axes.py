@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -55,6 +55,7 @@ class Arrays:
     variables: Mapping[str, Variable]
     reading: Reading
     lines: Sequence[str]  # what was found and how it was read
+    given: Mapping[str, Order] = field(default_factory=dict)  # the orders that the user gave
 
     def __contains__(self, letter: str) -> bool:
         return letter in self.reading.layouts
@@ -113,8 +114,9 @@ def read_axes(
     if len(best) > 1:
         raise AmbiguousAxesError(_ambiguity(file, stored, best, given, frame_axis))
 
-    lines = [_describe(array, best[0], choices[array.role.letter], option) for array in stored]
-    return Arrays(file, {array.role.letter: array.variable for array in stored}, best[0], lines)
+    lines = [describe_array(array, best[0], choices[array.role.letter], option) for array in stored]
+    variables = {array.role.letter: array.variable for array in stored}
+    return Arrays(file, variables, best[0], lines, given)
 
 
 def _parse_option(
@@ -152,7 +154,7 @@ def _combine(
         yield so_far
         return
     letter = stored[0].role.letter
-    fitting = [layout for layout in choices[letter] if _agrees(layout, so_far.sizes)]
+    fitting = [layout for layout in choices[letter] if layout.agrees_with(so_far.sizes)]
     for layout in fitting:
         # A layout loses to a nearer one of the same sizes whatever follows. Dropping it now keeps
         # a file whose sizes are all equal from having a million readings.
@@ -165,10 +167,6 @@ def _combine(
             yield from _combine(stored[1:], choices, extended)
     if stored[0].optional:
         yield from _combine(stored[1:], choices, so_far)
-
-
-def _agrees(layout: Layout, sizes: Mapping[str, int]) -> bool:
-    return all(sizes.get(axis, length) == length for axis, length in layout.sizes.items())
 
 
 def _invents_frames(reading: Reading, stored: Sequence[Stored]) -> bool:
@@ -200,14 +198,15 @@ def _sizes(sizes: Mapping[str, int]) -> str:
     return ", ".join(f"{axis}={sizes[axis]}" for axis in _SIZE_ORDER if axis in sizes)
 
 
-def _describe(array: Stored, reading: Reading, choices: list[Layout], option: str) -> str:
+def describe_array(array: Stored, reading: Reading, choices: list[Layout], option: str) -> str:
+    """How one array was read, and any other of `choices` that would fit."""
     role, variable = array.role, array.variable
     layout = reading.layouts.get(role.letter)
     if layout is None:
         return f"{variable} is not used: it does not fit as {role.letter} ({', '.join(role.axes)})"
     line = f"{variable} read as {role.letter} {layout}"
     for other in choices:
-        if other != layout and _agrees(other, reading.sizes):
+        if other != layout and other.agrees_with(reading.sizes):
             return f"{line}; {other} would fit too, with {option}={''.join(other.order)}"
     return line
 

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.axes import Stored, read_axes
+from ntfas_torch.io.axes import Arrays, Stored, read_axes
+from ntfas_torch.io.extras import Extra, read_extra
 from ntfas_torch.io.layout import Role
 from ntfas_torch.io.reader import open_arrays
 
 RIS_TO_BS = Role("H", ("NNr",), frames="shared")
 USER_TO_RIS = Role("G", ("NrK",), frames="shared")
+DIRECT = Role("D", ("NK",), frames="shared")
 
 # Relative to the largest entry. Loose enough for a matrix printed with four decimals.
 _COVARIANCE_TOLERANCE = 1e-3
@@ -26,6 +28,8 @@ class ChannelSet:
     ris_to_bs: np.ndarray  # H, (L, N, Nr)
     user_to_ris: np.ndarray  # G, (L, Nr, K)
     reading: str  # what was found and how it was read, for printing
+    direct: np.ndarray | None = None  # D, (L, N, K)
+    direct_fault: str = ""  # why the file's D is not used, if it has one
 
 
 def read_channels(
@@ -41,19 +45,29 @@ def read_channels(
     `axes` is "first", "last", or the stored orders, such as "NrNF+KNrF". Messages put `prefix`
     before those two options.
     """
-    roles = (RIS_TO_BS, USER_TO_RIS)
-    with open_arrays(path, ("H", "G"), names, prefix=prefix) as file:
+    roles = (RIS_TO_BS, USER_TO_RIS, DIRECT)
+    with open_arrays(path, ("H", "G", "D"), names, prefix=prefix) as file:
         stored = [
             Stored(RIS_TO_BS, file.require("H", main=True)),
             Stored(USER_TO_RIS, file.require("G")),
         ]
         arrays = read_axes(file, stored, axes, roles)
         channels = {letter: arrays.load(letter) for letter in ("H", "G")}
+        direct = read_direct(arrays)
     for letter, channel in channels.items():
         what = f"{arrays.variables[letter].name} in {file.path}"
         _refuse(~np.isfinite(channel).all(axis=(1, 2)), f"{what} holds NaN or Inf")
         _refuse(~channel.any(axis=(1, 2)), f"{what} is all zero")
-    return ChannelSet(channels["H"], channels["G"], arrays.describe(F=len(channels["H"])))
+    reading = arrays.describe(*filter(None, [direct.note]), F=len(channels["H"]))
+    fault = direct.note if direct.values is None else ""
+    return ChannelSet(channels["H"], channels["G"], reading, direct.values, fault)
+
+
+def read_direct(arrays: Arrays, **sizes: int) -> Extra:
+    """D. A square one is in downlink order, (K, N), if both H and G are."""
+    links = [arrays.reading.layouts.get(letter) for letter in ("H", "G")]
+    downlink = all(link and link.is_transposed for link in links)
+    return read_extra(arrays, DIRECT, transposed=downlink, **sizes)
 
 
 def read_covariance(path: Path | str, *, name: str | None = None) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """The ways in which one stored shape can be read as one of the paper's arrays."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import combinations, permutations
@@ -78,6 +78,14 @@ class Layout:
         if FRAMES not in self.order:
             return None
         return "first" if self.order[0] == FRAMES else "last"
+
+    @property
+    def is_transposed(self) -> bool:
+        """Whether a matrix is stored with its two axes exchanged."""
+        return without_frames(self.order) == self.role.axes[::-1]
+
+    def agrees_with(self, sizes: Mapping[str, int]) -> bool:
+        return all(sizes.get(axis, length) == length for axis, length in self.sizes.items())
 
     def arrange(self, stored: np.ndarray) -> np.ndarray:
         """A view in the role's order, behind a frame axis if the role can have one."""

@@ -11,7 +11,7 @@ import numpy as np
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import atomic_write, expand_home, make_folder
 from ntfas_torch.io.containers.variable import FORMAT_VERSION, VERSION_VARIABLE
-from ntfas_torch.io.frames import FRAMES_LAST_VARIABLE, Recording
+from ntfas_torch.io.frames import DIRECT_LINK_VARIABLE, FRAMES_LAST_VARIABLE, Recording
 
 _MAX_MAT_VARIABLE_BYTES = 2**31 - 2**10  # MATLAB's limit below v7.3, less room for the header
 
@@ -57,6 +57,8 @@ def write_frames(path: Path | str, recording: Recording) -> None:
         "H": recording.ris_to_bs,
         "G": recording.user_to_ris,
         "X": recording.symbols,
+        "D": recording.direct,
+        "bits": recording.bits,
     }
     is_selected = recording.selection[:, :, None] == np.arange(recording.num_ports)  # (I, M, N)
     schedule = {
@@ -65,6 +67,8 @@ def write_frames(path: Path | str, recording: Recording) -> None:
         "S": is_selected.transpose(1, 2, 0).astype(np.float64),
         FRAMES_LAST_VARIABLE: np.asarray(int(recording.frame_axis == "last")),
     }
+    if recording.direct_link:
+        schedule[DIRECT_LINK_VARIABLE] = np.asarray(1)
     write_arrays(path, _place_frame_axis(recording, per_frame) | schedule)
 
 

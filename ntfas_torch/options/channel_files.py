@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ntfas_torch.checks import whole_number
-from ntfas_torch.errors import InputError
+from ntfas_torch.errors import InputError, Suggestion, with_suggestions
 from ntfas_torch.io.channels import read_channels, read_covariance
 from ntfas_torch.model.channels import Channel, RecordedChannel
 from ntfas_torch.model.covariance import sample_covariance
+from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.system import System
 from ntfas_torch.options.targets import digest
 from ntfas_torch.options.values import given_names
 
@@ -35,9 +38,17 @@ class File(RecordedChannel):
     ) -> None:
         if path is None:
             raise InputError("channel=file needs channel.path=FILE, a .npz or .mat with H and G.")
-        stored = read_channels(str(path), names=given_names(names or {}), axes=axes)
+        mapped = given_names(names or {})
+        ignores_direct = mapped.get("D") == "False" and bool(mapped.pop("D"))
+        stored = read_channels(str(path), names=mapped, axes=axes)
         log.info(stored.reading)
-        super().__init__(stored.ris_to_bs, stored.user_to_ris, normalise)
+        super().__init__(
+            stored.ris_to_bs,
+            stored.user_to_ris,
+            normalise,
+            None if ignores_direct else stored.direct,
+        )
+        self._direct_fault = "" if ignores_direct else stored.direct_fault
         self.digest, self.span = digest(str(path)), range(len(self))
         if realisations is not None:
             if not isinstance(realisations, list) or len(realisations) != 2:
@@ -50,7 +61,21 @@ class File(RecordedChannel):
         """Drop all but `start` to `stop - 1` of the present realisations."""
         part = self.part(start, stop)
         self.ris_to_bs, self.user_to_ris = part.ris_to_bs, part.user_to_ris
-        self.span = self.span[start:stop]
+        self.direct, self.span = part.direct, self.span[start:stop]
+
+    def draw_direct(self, draws: Draws, system: System) -> Tensor:
+        self._refuse_unfit_direct()
+        return super().draw_direct(draws, system)
+
+    def stored_direct(self, draws: Draws) -> Tensor | None:
+        self._refuse_unfit_direct()
+        return super().stored_direct(draws)
+
+    def _refuse_unfit_direct(self) -> None:
+        if self._direct_fault:
+            message = f"direct_db is given, but {self._direct_fault} Correct it, or ignore it."
+            drawn = Suggestion({"channel.names.D": False}, "draws a direct link instead")
+            raise InputError(with_suggestions(message, [drawn]))
 
 
 def covariance_from_file(options: Mapping[str, Any], channel: Channel) -> np.ndarray:

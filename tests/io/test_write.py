@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.atomic import atomic_write, make_folder, write_text
+from ntfas_torch.io.atomic import FileInUseError, atomic_write, make_folder, write_text
 from ntfas_torch.io.frames import Recording, read_frames
 from ntfas_torch.io.write import check_output, write_arrays, write_estimates, write_frames
 from tests.io.samples import assert_holds, draw, frame_arrays, without
@@ -46,6 +46,28 @@ def test_failed_write_keeps_the_old_file(tmp_path, monkeypatch, failure, raised,
     with pytest.raises(raised, match=message), atomic_write(path) as stream:
         stream.write(b"new")
     assert path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("refusals", [2, 99])
+def test_file_that_is_open_in_another_program_on_windows(tmp_path, monkeypatch, refusals):
+    attempts, rename = iter(range(100)), os.replace
+
+    def replace_unless_open(source, target):
+        if next(attempts) < refusals:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        rename(source, target)
+
+    path = tmp_path / "results.csv"
+    path.write_text("old")
+    monkeypatch.setattr(os, "replace", replace_unless_open)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
+    if refusals == 2:
+        write_text(path, "new")
+    else:
+        with pytest.raises(FileInUseError, match="open in another program, such as Excel"):
+            write_text(path, "new")
+    assert path.read_text() == ("new" if refusals == 2 else "old")
     assert list(tmp_path.iterdir()) == [path]
 
 
