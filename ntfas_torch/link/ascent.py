@@ -1,16 +1,15 @@
 """Coordinate ascent on the rate: the best port for one chain, the best phase for one element.
 
-Here H (B, N, Nr) and G (B, Nr, K) are in units of the noise: the rate is `log_det` of Heq. A
-`Link` holds S starts for each frame, as ports (B, S, M) in any order and phases (B, S, Nr).
+A `Link` holds S starts for each frame, as ports (B, S, M) in any order and phases (B, S, Nr).
 """
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import identity_like, whitener
-from ntfas_torch.link.candidates import equivalent_channel, log_det, select_ports
-from ntfas_torch.link.phases import nearest_phase, phasor
+from ntfas_torch.linalg import energy, identity_like, squared_magnitude, whitener
+from ntfas_torch.link.candidates import Paths, log_det
+from ntfas_torch.link.phases import Allowed, phasor
 from ntfas_torch.link.rate import Link
 
 STARTS = 16
@@ -21,51 +20,52 @@ The counts are fixed, so that no frame depends on another and nothing waits for 
 """
 
 
-def greedy_starts(h: Tensor, g: Tensor, chains: int, levels: int | None) -> Link:
+def greedy_starts(paths: Paths, chains: int, allowed: Allowed) -> Link:
     """Seeded phases, the same for every frame, each with ports added one by one for their rate."""
-    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (STARTS, h.shape[-1]))
-    phases = nearest_phase(phasor(torch.as_tensor(angles, device=h.device)), levels)
-    phases = phases.expand(len(h), -1, -1)
-    channels = _port_channels(h, g, phases)
-    ports = torch.empty(len(h), STARTS, 0, dtype=torch.int64, device=h.device)
+    frames, _, elements = paths.h.shape
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (STARTS, elements))
+    phases = allowed.best(phasor(torch.as_tensor(angles, device=paths.h.device)))
+    phases = phases.expand(frames, -1, -1)
+    channels = paths.every_port(phases)
+    ports = torch.empty(frames, STARTS, 0, dtype=torch.int64, device=phases.device)
     for _ in range(chains):
         ports = _add_port(channels, ports)
     return Link(ports, phases)
 
 
-def ascend(h: Tensor, g: Tensor, starts: Link, levels: int | None) -> Link:
+def ascend(paths: Paths, starts: Link, allowed: Allowed) -> Link:
     """The best link (B, 1, ...) that the starts lead to. It rates no lower than any of them."""
-    ports, phases = starts.ports, starts.phases.to(h.dtype)
+    ports, phases = starts.ports, starts.phases.to(paths.h.dtype)
     for heat, (sweeps, survivors) in enumerate(_HEATS):
         if heat:  # a start's ports already suit its phases
-            ports = _swap_ports(_port_channels(h, g, phases), ports)
-        selected = select_ports(h, ports)
+            ports = _swap_ports(paths.every_port(phases), ports)
+        selected = paths.at(ports)
         for _ in range(sweeps):
-            phases = _tune_phases(selected, g, phases, levels)
-        rates = log_det(equivalent_channel(selected, g, phases))
+            phases = _sweep(selected, phases, allowed)
+        rates = log_det(selected.equivalent(phases))
         best = rates.argsort(descending=True, stable=True)[:, :survivors, None]
         ports, phases = ports.take_along_dim(best, 1), phases.take_along_dim(best, 1)
     return Link(ports, phases)
 
 
-def _tune_phases(selected: Tensor, g: Tensor, phases: Tensor, levels: int | None) -> Tensor:
-    """Give each element in turn its best phase (Zhang and Zhang, arXiv:1910.01573).
+def _sweep(selected: Paths, phases: Tensor, allowed: Allowed) -> Tensor:
+    """Give each element in turn its best coefficient (Zhang and Zhang, arXiv:1910.01573).
 
-    With u its column of H[ports], v its row of G and E = Heq - theta u v, the determinant rises
-    with Re(conj(theta) s), where s = u^H (I + E E^H + |v|² u u^H)^-1 E v^H. So the allowed phase
-    nearest to that of s is the best one.
+    Let u be its column of H[ports], v its row of G, E = Heq - theta u v, w = E v^H and
+    W = (I + E E^H)^-1. Then theta multiplies the determinant by 1 + 2 Re(conj(theta) s) +
+    c |theta|², with s = u^H W w and c = |s|² + (u^H W u) (|v|² - w^H W w).
     """
-    equivalent = equivalent_channel(selected, g, phases)
-    eye = torch.eye(selected.shape[2], dtype=g.dtype, device=g.device)
+    equivalent = selected.equivalent(phases)
+    eye = torch.eye(equivalent.shape[2], dtype=phases.dtype, device=phases.device)
     tuned = []
-    for element in range(g.shape[1]):
-        u, v = selected[..., element, None], g[:, None, None, element]
+    for element in range(phases.shape[-1]):
+        u, v = selected.h[..., element, None], selected.g[:, None, None, element]
         path = u * v
         rest = equivalent - phases[..., element, None, None] * path
-        both = torch.cat([rest, path], -1)
-        weighted = torch.linalg.solve_ex(eye + both @ both.mH, u).result
-        slope = ((weighted * v).conj() * rest).sum((-2, -1))
-        tuned.append(nearest_phase(slope, levels))
+        both = torch.cat([u, (rest * v.conj()).sum(-1, keepdim=True)], -1)
+        forms = both.mH @ torch.linalg.solve_ex(eye + rest @ rest.mH, both).result
+        slope, unused = forms[..., 0, 1], energy(v) - forms[..., 1, 1].real
+        tuned.append(allowed.best(slope, squared_magnitude(slope) + forms[..., 0, 0].real * unused))
         equivalent = rest + tuned[-1][..., None, None] * path
     return torch.stack(tuned, -1)
 
@@ -88,9 +88,3 @@ def _add_port(channels: Tensor, ports: Tensor) -> Tensor:
     white = whitener(gram + identity_like(gram)) @ channels
     gains = (white * white.conj()).sum(-2).real
     return torch.cat([ports, gains.scatter(-1, ports, -1).argmax(-1, keepdim=True)], -1)
-
-
-def _port_channels(h: Tensor, g: Tensor, phases: Tensor) -> Tensor:
-    """(H diag(phases) G)^T, as (B, S, K, N). Products run fastest with the long axis last."""
-    reflected = phases.unsqueeze(-2) * g.mT.unsqueeze(1)
-    return (reflected.flatten(1, 2) @ h.mT).unflatten(1, reflected.shape[1:3])

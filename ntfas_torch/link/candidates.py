@@ -1,21 +1,51 @@
 """What both methods do to S candidate links for each of B frames: form Heq, and rate it."""
 
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import identity_like, real_diagonal
 
 
-def select_ports(h: Tensor, ports: Tensor) -> Tensor:
-    """H[ports] (B, S, M, Nr), from H (B, N, Nr) and S choices of ports (B or 1, S, M)."""
-    rows = ports + h.shape[1] * torch.arange(len(h), device=h.device)[:, None, None]
-    return h.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+class Paths(NamedTuple):
+    """The channels of B frames in units of the noise, so that the rate is `log_det` of Heq."""
 
+    h: Tensor  # (B, N, Nr), or (B, S, M, Nr) at S choices of ports
+    g: Tensor  # (B, Nr, K)
+    direct: Tensor | None  # (B, N, K), or (B, S, M, K) likewise
 
-def equivalent_channel(selected: Tensor, g: Tensor, phases: Tensor) -> Tensor:
-    """Heq (B, S, M, K), from H[ports] (B, S, M, Nr), G (B, Nr, K) and phases (B, S, Nr)."""
-    turned = selected * phases.unsqueeze(-2)
-    return (turned.flatten(1, 2) @ g).unflatten(1, turned.shape[1:3])
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Paths":
+        direct = None if self.direct is None else change(self.direct)
+        return Paths(change(self.h), change(self.g), direct)
+
+    def split(self, frames: int) -> Iterator["Paths"]:
+        """Chunks of so many frames. An empty batch is one chunk."""
+        for start in range(0, max(len(self.h), 1), frames):
+            yield self.map(lambda values: values[start : start + frames])  # noqa: B023
+
+    def at(self, ports: Tensor) -> "Paths":
+        """The paths to S choices of ports (B or 1, S, M)."""
+        frames, count = self.h.shape[:2]
+        rows = ports + count * torch.arange(frames, device=ports.device)[:, None, None]
+
+        def select(values: Tensor) -> Tensor:
+            return values.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+        return Paths(select(self.h), self.g, None if self.direct is None else select(self.direct))
+
+    def equivalent(self, phases: Tensor) -> Tensor:
+        """Heq (B, S, M, K) at the chosen ports, for phases (B, S, Nr)."""
+        turned = self.h * phases.unsqueeze(-2)
+        reflected = (turned.flatten(1, 2) @ self.g).unflatten(1, turned.shape[1:3])
+        return reflected if self.direct is None else reflected + self.direct
+
+    def every_port(self, phases: Tensor) -> Tensor:
+        """(H diag(phases) G + D)^T, as (B, S, K, N): products like the long axis last."""
+        turned = phases.unsqueeze(-2) * self.g.mT.unsqueeze(1)
+        reflected = (turned.flatten(1, 2) @ self.h.mT).unflatten(1, turned.shape[1:3])
+        return reflected if self.direct is None else reflected + self.direct.mT.unsqueeze(1)
 
 
 def log_det(equivalent: Tensor) -> Tensor:

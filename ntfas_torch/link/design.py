@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ntfas_torch.checks import one_of, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import is_readable, positive, squared_magnitude
 from ntfas_torch.link.ascent import STARTS, ascend, greedy_starts
-from ntfas_torch.link.phases import anchored, phase_levels
+from ntfas_torch.link.candidates import Paths
+from ntfas_torch.link.phases import Allowed, allowed_values, anchored, phase_levels
 from ntfas_torch.link.rate import Link, amplitude, checked_channels
 from ntfas_torch.link.svd import best_subsets
 from ntfas_torch.model.system import LARGEST
@@ -55,10 +55,12 @@ def design_link(
     *,
     method: str = "auto",
     phase_bits: int | None = None,
+    direct: Any = None,
+    ris_states: Any = None,
 ) -> Link:
     """Choose M ports and Nr phases for log2 det(I + (rho/K) Heq Heq^H), frame by frame.
 
-    Only the cascade of H and G matters, so estimates serve as they are. A frame that is all zero or
+    Of H and G only the cascade matters, so estimates serve as they are. A frame that is all zero or
     not finite gets an arbitrary valid link. No gradient flows through the choice.
 
     Args:
@@ -69,61 +71,66 @@ def design_link(
         method: "svd" is the paper's exhaustive search, "ascent" maximises the rate itself, and
             "auto" is "svd" for up to `FEW_SUBSETS` subsets of the ports.
         phase_bits: b, to keep to the 2^b phases exp(2 pi j q / 2^b). "svd" rounds the phases of
-            each subset before it rates them.
+            each subset before it rates them. It says nothing of the sounding: `ris_states` is
+            for a surface that has only a few states.
+        direct: D (..., N, K), which adds to H diag(phases) G. Its batch axes broadcast too.
+        ris_states: (S,) reflection coefficients to keep to, in place of `phase_bits`. They may be
+            lossy and unevenly spaced.
 
     Returns:
-        Ports (..., M) and phases (..., Nr), with the channels' precision and device. A common
-        phase does not change the rate, and is fixed by giving the first element the phase 0.
+        Ports (..., M) and phases (..., Nr), with the channels' precision and device. Without
+        `direct` and `ris_states` a common phase is free, and the first element gets the phase 0.
 
     Example:
         >>> link = design_link(estimate.ris_to_bs, estimate.user_to_ris, 4, snr_db=10)
         >>> spectral_efficiency(frames.ris_to_bs, frames.user_to_ris, link, snr_db=10)
     """
-    h, g = checked_channels(ris_to_bs, user_to_ris)
-    *batch, ports, elements = h.shape
-    users = g.shape[-1]
+    paths = checked_channels(ris_to_bs, user_to_ris, direct)
+    *batch, ports, elements = paths.h.shape
+    users, dtype = paths.g.shape[-1], paths.h.dtype
     method = resolve_method(method, ports, rf_chains, elements, phase_bits)
-    chains, levels, gain = int(rf_chains), phase_levels(phase_bits), amplitude(users, snr_db)
+    chains, gain = int(rf_chains), amplitude(users, snr_db)
+    allowed = allowed_values(phase_bits, ris_states, paths.h.device)
 
-    h, g = h.detach().reshape(-1, ports, elements), g.detach().reshape(-1, elements, users)
+    paths = paths.map(lambda values: values.detach().reshape(-1, *values.shape[-2:]))
     entries = max(ports * elements, STARTS * users * (ports + chains * elements))
     if _is_exhaustive(method, ports, chains):
         entries = max(entries, math.comb(ports, chains))
-    frames = max(1, (_CPU_ENTRIES if is_readable(h) else _DEVICE_ENTRIES) // entries)
-    links = [
-        _design_chunk(hs, gs, chains, gain, method, levels)
-        for hs, gs in zip(h.split(frames), g.split(frames), strict=True)
-    ]
+    frames = max(1, (_CPU_ENTRIES if is_readable(paths.h) else _DEVICE_ENTRIES) // entries)
+    links = [_design_chunk(part, chains, gain, method, allowed) for part in paths.split(frames)]
     chosen = torch.cat([link.ports for link in links]).sort().values
-    phases = anchored(torch.cat([link.phases for link in links]), levels).to(h.dtype)
-    return Link(chosen.reshape(*batch, chains), phases.reshape(*batch, elements))
+    phases = torch.cat([link.phases for link in links])
+    if direct is None and ris_states is None:
+        phases = allowed.best(anchored(phases))
+    return Link(chosen.reshape(*batch, chains), phases.to(dtype).reshape(*batch, elements))
 
 
 def _is_exhaustive(method: str, ports: int, chains: int) -> bool:
     return method == "svd" or math.comb(ports, chains) <= FEW_SUBSETS
 
 
-def _design_chunk(
-    h: Tensor, g: Tensor, chains: int, gain: float, method: str, levels: int | None
-) -> Link:
+def _design_chunk(given: Paths, chains: int, gain: float, method: str, allowed: Allowed) -> Link:
     """The links (B, 1, ...) of B frames. The search keeps their precision; ascent takes double."""
-    dtype = h.dtype
-    h, g = _in_noise_units(h, g, gain)
+    paths = _in_noise_units(given, gain)
+    searched = paths.map(lambda values: values.to(given.h.dtype))
     if method == "svd":
-        return best_subsets(h.to(dtype), g.to(dtype), chains, levels, count=1)
-    if _is_exhaustive(method, h.shape[1], chains):
-        starts = best_subsets(h.to(dtype), g.to(dtype), chains, levels, count=STARTS)
+        return best_subsets(searched, chains, allowed, count=1)
+    if _is_exhaustive(method, paths.h.shape[1], chains):
+        starts = best_subsets(searched, chains, allowed, count=STARTS)
     else:
-        starts = greedy_starts(h, g, chains, levels)
-    return ascend(h, g, starts, levels)
+        starts = greedy_starts(paths, chains, allowed)
+    return ascend(paths, starts, allowed)
 
 
-def _in_noise_units(h: Tensor, g: Tensor, gain: float) -> tuple[Tensor, Tensor]:
-    """Doubles with the cascade times `gain`: H of unit power in each column, bad frames zero."""
-    h, g = h.to(torch.complex128), g.to(torch.complex128)
+def _in_noise_units(paths: Paths, gain: float) -> Paths:
+    """Doubles with Heq times `gain`: H of unit power in each column, and bad frames zero."""
+    h, g, direct = paths.map(lambda values: values.to(torch.complex128))
     level = squared_magnitude(h).mean(1, keepdim=True).sqrt()
     h, g = h / positive(level), g * (gain * level.mT)
     strength = squared_magnitude(g).sum((1, 2), keepdim=True)
-    g = g * (strength.clamp(*_STRENGTHS) / strength).sqrt()
+    if direct is not None:
+        strength = strength + squared_magnitude(gain * direct).sum((1, 2), True) / h.shape[1]
+    limit = (strength.clamp(*_STRENGTHS) / strength).sqrt()
+    scaled = Paths(h, g * limit, None if direct is None else direct * (gain * limit))
     usable = strength.isfinite() & (strength >= torch.finfo(strength.dtype).tiny)
-    return torch.where(usable, h, 0), torch.where(usable, g, 0)
+    return scaled.map(lambda values: torch.where(usable, values, 0))

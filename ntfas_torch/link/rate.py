@@ -1,7 +1,7 @@
 """A link, its spectral efficiency, and the random link that serves as a baseline."""
 
-import math
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from torch import Tensor
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, is_readable
-from ntfas_torch.link.candidates import log_det
-from ntfas_torch.link.phases import phase_levels, phasor
+from ntfas_torch.link.candidates import Paths, log_det
+from ntfas_torch.link.phases import LARGEST_MODULUS, allowed_values
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import noise_variance
 from ntfas_torch.model.system import System
@@ -20,40 +20,48 @@ from ntfas_torch.model.system import System
 
 @dataclass(frozen=True)
 class Link:
-    """A setting of the antenna and the RIS, which gives Heq = H[ports] diag(phases) G.
+    """A setting of the antenna and the RIS, which gives Heq = H[ports] diag(phases) G + D[ports].
 
     Attributes:
         ports: (..., M) int64, counted from 0, in rising order.
-        phases: (..., Nr) reflection coefficients of unit modulus, not angles.
+        phases: (..., Nr) reflection coefficients, not angles.
     """
 
     ports: Tensor
     phases: Tensor
 
 
-def spectral_efficiency(ris_to_bs: Any, user_to_ris: Any, link: Link, snr_db: float) -> Tensor:
+def spectral_efficiency(
+    ris_to_bs: Any, user_to_ris: Any, link: Link, snr_db: float, direct: Any = None
+) -> Tensor:
     """log2 det(I + (rho/K) Heq Heq^H) in bit/s/Hz, as (...).
 
-    H (..., N, Nr), G (..., Nr, K) and the link broadcast over their batch axes. The result has the
-    channels' precision and device, and is NaN for a frame that is not finite.
+    H (..., N, Nr), G (..., Nr, K), the direct link D (..., N, K) if there is one, and the link
+    broadcast over their batch axes. The result has the channels' precision and device, and is NaN
+    for a frame that is not finite.
     """
-    h, g = checked_channels(ris_to_bs, user_to_ris)
+    h, g, direct = checked_channels(ris_to_bs, user_to_ris, direct)
     ports, phases = _checked_link(link, h)
     batch = _common_batch(h.shape[:-2], ports.shape[:-1], phases.shape[:-1])
-    rows = ports.unsqueeze(-1).expand(*batch, -1, h.shape[-1])
-    selected = h.expand(*batch, -1, -1).gather(-2, rows)
-    equivalent = (selected.to(torch.complex128) * phases.unsqueeze(-2)) @ g.to(torch.complex128)
+
+    def at_ports(values: Tensor) -> Tensor:
+        rows = ports.unsqueeze(-1).expand(*batch, -1, values.shape[-1])
+        return values.expand(*batch, -1, -1).gather(-2, rows).to(torch.complex128)
+
+    equivalent = (at_ports(h) * phases.unsqueeze(-2)) @ g.to(torch.complex128)
+    if direct is not None:
+        equivalent = equivalent + at_ports(direct)
     return log_det(equivalent * amplitude(g.shape[-1], snr_db)).to(h.dtype.to_real())
 
 
-def random_link(draws: Draws, system: System, phase_bits: int | None = None) -> Link:
-    """The paper's baseline: a uniform subset of the ports and uniform phases, for each frame."""
-    levels = phase_levels(phase_bits)
+def random_link(
+    draws: Draws, system: System, phase_bits: int | None = None, ris_states: Any = None
+) -> Link:
+    """The paper's baseline: a uniform subset of the ports, and uniform phases or states."""
     order = draws.uniform("link ports", system.ports).argsort(stable=True)
-    turns = draws.uniform("link phases", system.ris_elements)
-    if levels is not None:
-        turns = (turns * levels).floor() / levels
-    return Link(order[:, : system.rf_chains].sort().values, phasor(2 * math.pi * turns))
+    allowed = allowed_values(phase_bits, ris_states, order.device)
+    phases = allowed.uniform(draws.uniform("link phases", system.ris_elements))
+    return Link(order[:, : system.rf_chains].sort().values, phases)
 
 
 def amplitude(users: int, snr_db: float) -> float:
@@ -61,16 +69,24 @@ def amplitude(users: int, snr_db: float) -> float:
     return noise_variance(users, real_number("snr_db", snr_db, -1000, 1000)) ** -0.5
 
 
-def checked_channels(ris_to_bs: Any, user_to_ris: Any) -> tuple[Tensor, Tensor]:
-    """Complex tensors H (..., N, Nr) and G (..., Nr, K) of one dtype, with equal batch axes."""
+def checked_channels(ris_to_bs: Any, user_to_ris: Any, direct: Any = None) -> Paths:
+    """H (..., N, Nr), G (..., Nr, K) and D (..., N, K) alike in dtype and in their batch axes."""
     h, g = as_complex(ris_to_bs), as_complex(user_to_ris)
     if min(h.ndim, g.ndim) < 2 or h.shape[-1] != g.shape[-2] or 0 in h.shape[-2:] + g.shape[-2:]:
         raise InputError(
             f"ris_to_bs has shape {tuple(h.shape)} and user_to_ris {tuple(g.shape)}, but they must "
             "be H (..., N, Nr) and G (..., Nr, K), in that order."
         )
-    batch, dtype = _common_batch(h.shape[:-2], g.shape[:-2]), torch.promote_types(h.dtype, g.dtype)
-    return h.to(dtype).expand(*batch, -1, -1), g.to(h.device, dtype).expand(*batch, -1, -1)
+    paths = Paths(h, g, None if direct is None else as_complex(direct))
+    if paths.direct is not None and paths.direct.shape[-2:] != (h.shape[-2], g.shape[-1]):
+        raise InputError(
+            f"direct has shape {tuple(paths.direct.shape)}, but these channels need D (..., N, K) "
+            f"with N = {h.shape[-2]} and K = {g.shape[-1]}."
+        )
+    given = [values for values in paths if values is not None]
+    batch = _common_batch(*(values.shape[:-2] for values in given))
+    dtype = reduce(torch.promote_types, (values.dtype for values in given))
+    return paths.map(lambda values: values.to(h.device, dtype).expand(*batch, -1, -1))
 
 
 def _checked_link(link: Link, ris_to_bs: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,7 +101,7 @@ def _checked_link(link: Link, ris_to_bs: Tensor) -> tuple[Tensor, Tensor]:
     if is_readable(ports):
         if ((ports < 0) | (ports >= count)).any() or (ports.sort().values.diff() == 0).any():
             raise InputError(f"A link's ports must all differ, and run from 0 to {count - 1}.")
-        if (phases.abs() > 1.001).any():
+        if (phases.abs() > LARGEST_MODULUS).any():
             raise InputError(
                 "A link's phases are reflection coefficients, of modulus at most 1. If you have "
                 "angles, pass exp(1j * angles)."

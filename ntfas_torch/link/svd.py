@@ -1,42 +1,44 @@
 """The paper's design: every subset of the ports, each with the phases of a singular vector.
 
-Here H (B, N, Nr) and G (B, Nr, K) are in units of the noise: the rate is `log_det` of Heq.
+A direct link counts as one more element, whose phase is 0.
 """
 
 import functools
 import itertools
+import math
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import energy, inner, is_readable, khatri_rao, top_eigenvector
-from ntfas_torch.link.candidates import equivalent_channel, log_det, select_ports
-from ntfas_torch.link.phases import anchored
+from ntfas_torch.link.candidates import Paths, log_det
+from ntfas_torch.link.phases import Allowed, anchored, phasor
 from ntfas_torch.link.rate import Link
 
 _CACHE_ENTRIES = 2**19
 """On a CPU, subsets are rated in chunks that stay in the cache."""
 _DEVICE_ENTRIES = 2**24
+_TURNS = 8
+"""Common turns of the phases that are tried on given states, which need not lie evenly."""
 _SQUARINGS = {torch.complex64: (7, 16), torch.complex128: (8, 32)}
 """What suffices for most eigenvectors, and what suffices when the top two eigenvalues are close."""
 
 
-def best_subsets(h: Tensor, g: Tensor, chains: int, levels: int | None, count: int) -> Link:
-    """The `count` best subsets (B, count, M) and their phases (B, count, Nr), best first.
+def best_subsets(paths: Paths, chains: int, allowed: Allowed, count: int) -> Link:
+    """The `count` best candidates, as ports (B, count, M) and phases (B, count, Nr), best first.
 
-    With `levels`, phases are rounded before the subsets are rated. Ties go to the earlier subset.
+    Phases are rounded to what is allowed before they are rated. Ties go to the earlier subset.
     """
-    subsets = torch.as_tensor(_all_subsets(h.shape[1], chains), device=h.device)
-    budget = _CACHE_ENTRIES if is_readable(h) else _DEVICE_ENTRIES
-    at_once = max(1, budget // (chains * g.shape[1] * g.shape[2]))
-    frames = max(1, at_once // len(subsets))
+    subsets = torch.as_tensor(_all_subsets(paths.h.shape[1], chains), device=paths.h.device)
+    budget = _CACHE_ENTRIES if is_readable(paths.h) else _DEVICE_ENTRIES
+    at_once = max(1, budget // (chains * math.prod(paths.g.shape[1:])))
     rates = [
-        torch.cat([_rates(hs, gs, part, levels) for part in subsets.split(at_once)], 1)
-        for hs, gs in zip(h.split(frames), g.split(frames), strict=True)
+        torch.cat([_rated(chunk.at(part[None]), allowed)[0] for part in subsets.split(at_once)], 1)
+        for chunk in paths.split(max(1, at_once // len(subsets)))
     ]
     ports = subsets[torch.cat(rates).argsort(descending=True, stable=True)[:, :count]]
-    return Link(ports, _phases(select_ports(h, ports), g, levels))
+    return Link(ports, _rated(paths.at(ports), allowed)[1])
 
 
 @functools.lru_cache(maxsize=8)
@@ -44,25 +46,27 @@ def _all_subsets(ports: int, chains: int) -> np.ndarray:
     return np.array(list(itertools.combinations(range(ports), chains)), np.int64)
 
 
-def _rates(h: Tensor, g: Tensor, subsets: Tensor, levels: int | None) -> Tensor:
-    """The rates (B, S) of the subsets (S, M)."""
-    selected = select_ports(h, subsets.unsqueeze(0))
-    return log_det(equivalent_channel(selected, g, _phases(selected, g, levels)))
+def _rated(selected: Paths, allowed: Allowed) -> tuple[Tensor, Tensor]:
+    """The rates (B, S) of the selected ports, and the phases (B, S, Nr) that give them."""
+    aims = anchored(_singular_vector(selected))[..., -selected.g.shape[1] :]
+    turns = 1 if allowed.states is None else _TURNS
+    angles = torch.arange(turns, device=aims.device).to(aims.real) * (2 * math.pi / turns)
+    phases = torch.stack([allowed.best(aims * turn) for turn in phasor(angles)])
+    rates, best = torch.stack([log_det(selected.equivalent(each)) for each in phases]).max(0)
+    return rates, phases.take_along_dim(best[None, ..., None], 0)[0]
 
 
-def _phases(selected: Tensor, g: Tensor, levels: int | None) -> Tensor:
-    """exp(-j angle(u)), as (B, S, Nr), for Hs = `selected` (B, S, M, Nr).
-
-    With Z (M*K, Nr) the transposed mode-3 unfolding, conj(u) is the top eigenvector of
-    Z^H Z = (Hs^H Hs) ∘ (conj(G) G^T). For a large RIS it comes from the smaller Z Z^H instead.
-    """
-    chains, (elements, users) = selected.shape[2], g.shape[1:]
-    if elements <= chains * users:
-        gram = (selected.mH @ selected) * (g.conj() @ g.mT).unsqueeze(1)
-        return anchored(_settled_eigenvector(gram), levels)
-    unfolded = khatri_rao(selected, g.mT.unsqueeze(1))
+def _singular_vector(selected: Paths) -> Tensor:
+    """conj(u), as (B, S, Nr), after the direct link's entry if there is one."""
+    h, g, direct = selected
+    chains, (elements, users) = h.shape[2], g.shape[1:]
+    if elements <= chains * users and direct is None:
+        return _settled_eigenvector((h.mH @ h) * (g.conj() @ g.mT).unsqueeze(1))
+    unfolded = khatri_rao(h, g.mT.unsqueeze(1))
+    if direct is not None:
+        unfolded = torch.cat([direct.flatten(2).unsqueeze(-1), unfolded], -1)
     left = _settled_eigenvector(unfolded @ unfolded.mH)
-    return anchored((left.conj().unsqueeze(-2) @ unfolded).squeeze(-2).conj(), levels)
+    return (left.conj().unsqueeze(-2) @ unfolded).squeeze(-2).conj()
 
 
 def _settled_eigenvector(gram: Tensor) -> Tensor:
