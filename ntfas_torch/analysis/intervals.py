@@ -29,9 +29,19 @@ def error_rate(errors: np.ndarray, trials: int, burst: int) -> Interval:
     return Interval(*(min(count / (frames * trials), 1.0) for count in (total, low, high)))
 
 
+def word_error_rate(errors: np.ndarray, words: int, burst: int) -> Interval:
+    """Like `error_rate`, for a rate that can reach 1: there the correct words are the rare ones."""
+    if errors.mean() <= words / 2:
+        return error_rate(errors, words, burst)
+    correct = error_rate(words - errors, words, burst)
+    return Interval(1 - correct.value, 1 - correct.high, 1 - correct.low)
+
+
 def mean(values: np.ndarray) -> Interval:
     """The mean of values (F,), with Student's interval. Of a paired difference, pass `a - b`."""
     centre, frames = float(values.mean(dtype=np.float64)), len(values)
+    if not np.isfinite(centre):  # the rate without noise
+        return Interval(centre, centre, centre)
     if frames < 2:
         return Interval(centre, -np.inf, np.inf)
     half = float(stdtrit(frames - 1, 1 - _TAIL) * values.std(ddof=1, dtype=np.float64))
@@ -43,6 +53,8 @@ def mean_db(values: np.ndarray, paired_with: np.ndarray | None = None) -> Interv
 
     The interval is the delta method's.
     """
+    if paired_with is None and not values.any():  # a bound without noise
+        return Interval(-np.inf, -np.inf, -np.inf)
     sides = [values] if paired_with is None else [values, paired_with]
     level, influence = 0.0, np.zeros(len(values))
     for sign, side in zip((1, -1), sides, strict=False):

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from ntfas_torch.checks import one_of
 from ntfas_torch.results.canvas import COLOURS, PANELS_IN_A_ROW, figure, literal
 from ntfas_torch.results.rows import swept_columns
 from ntfas_torch.results.table import as_text
@@ -84,6 +86,16 @@ def draw_results(
                 for axes in all_axes[::PANELS_IN_A_ROW]:
                     axes.set_ylabel(title)
                 _add_legend(all_axes, legend)
+
+
+def plot(rows: Sequence[Row], labels: Mapping[str, str], metric: str, x_name: str) -> Figure:
+    """One figure, which is not saved."""
+    column, title = _METRICS[one_of("metric", metric, _METRICS)]
+    canvas = Figure(layout="constrained")
+    axes = canvas.add_subplot(ylabel=title)
+    shown = [row for row in rows if row[column] is not None]
+    _add_legend([axes], _draw(axes, shown, labels, x_name, column))
+    return canvas
 
 
 def _along(rows: Sequence[Row], x_name: str) -> str:

@@ -15,9 +15,10 @@ from ntfas_torch import __version__
 from ntfas_torch.aliases import with_current_targets
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import make_folder, write_text
+from ntfas_torch.results.record import as_json
 
 RECORD = "run.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MOST_LISTED = 5
 
 log = logging.getLogger(__name__)
@@ -43,10 +44,10 @@ def claim_folder(
     try:
         resuming = (folder / RECORD).exists()
         if resuming:
-            _check_same_run(folder, with_current_targets(json.loads(json.dumps(record))))
+            _check_same_run(folder, with_current_targets(as_json(record)))
         else:
             refuse_to_overwrite(folder, products)
-            stamped = {"format_version": FORMAT_VERSION, **record, "versions": _versions()}
+            stamped = {"format_version": FORMAT_VERSION, **as_json(record), "versions": _versions()}
             write_text(folder / RECORD, json.dumps(stamped, indent=1, ensure_ascii=False) + "\n")
         yield resuming
     finally:
@@ -86,7 +87,10 @@ def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
     stored = read_record(folder)
     if stored["command"] != record["command"]:
         raise InputError(f"{folder} holds a run of ntfas-{stored['command']}. Use another output.")
-    old, new = stored["identity"], record["identity"]
+    old, new = as_json(stored["identity"]), record["identity"]
+    gpus = {key: new[key] for key in new if key.rpartition(" ")[2] == "gpu" and new[key]}
+    unnamed = {} if stored["format_version"] > 1 else gpus  # version 1 has no model of GPU
+    old = unnamed | old
     changes = [
         f"{key} was {old.get(key)} and is now {new.get(key)}"
         for key in {**new, **old}
@@ -96,6 +100,11 @@ def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
         raise InputError(
             f"{folder} holds a run with another config: {'; '.join(changes[:_MOST_LISTED])}. "
             "Choose another output, or repeat that run's options to carry on with it."
+        )
+    for model in set(unnamed.values()):
+        log.warning(
+            f"The run in {folder} does not say which GPU it used. Unless that was a {model} too, "
+            "the frames from here on are others than an unbroken run would have drawn."
         )
 
 

@@ -4,41 +4,21 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ntfas_torch.errors import InputError
+from ntfas_torch.results.columns import COLUMNS
 from ntfas_torch.results.folder import RECORD, read_record
-from ntfas_torch.results.progress import frames_left
-from ntfas_torch.results.rows import COLUMNS, Series, read_series
-from ntfas_torch.results.store import ScoreFile
+from ntfas_torch.results.pooling import Piece, pooled_scores
+from ntfas_torch.results.progress import is_finished
+from ntfas_torch.results.record import RunRecord, parse_run
+from ntfas_torch.results.rows import Series, read_series
 
 _NEVER_COLUMNS = ("snr_db", "receivers", "shard", "shards", "batch_size", "memory_mb", *COLUMNS)
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class _Piece:
-    """One run's share of a row."""
-
-    folder: Path
-    config: Mapping[str, Any]
-    series: Series
-
-    @property
-    def settings(self) -> Mapping[str, Any]:
-        return self.series.case["settings"]
-
-    @property
-    def start(self) -> int:
-        return self.series.case["frames"][0]
-
-    def value(self, name: str) -> Any:
-        return {**self.series.swept, **self.settings}.get(name)
 
 
 def find_runs(folders: Iterable[Path]) -> dict[Path, dict[str, Any]]:
@@ -60,37 +40,34 @@ def find_runs(folders: Iterable[Path]) -> dict[Path, dict[str, Any]]:
     return runs
 
 
-def merge(runs: Mapping[Path, Mapping[str, Any]], pool_seeds: bool = False) -> list[Series]:
+def merge(
+    runs: Mapping[Path, Mapping[str, Any] | RunRecord], pool_seeds: bool = False
+) -> list[Series]:
     """One series for each receiver, SNR and value of the options in which the runs differ."""
     pieces = []
     for folder, record in runs.items():
-        _warn_if_unfinished(folder, record)
-        pieces += [_Piece(folder, record["config"], each) for each in read_series(folder, record)]
+        run = parse_run(record, folder / RECORD)
+        warn_if_unfinished(folder, run)
+        pieces += [Piece(folder, run, each) for each in read_series(folder, run)]
     if not pieces:
         raise InputError("These runs have scored no frame yet. Let them run, and report again.")
     columns = [name for name in _columns(pieces) if not (pool_seeds and name == "seed")]
-    groups: dict[str, list[_Piece]] = defaultdict(list)
+    groups: dict[tuple[Any, ...], list[Piece]] = defaultdict(list)
     for piece in pieces:
-        key = [[piece.value(name) for name in columns], piece.series.receiver, piece.series.snr_db]
-        groups[json.dumps(key)].append(piece)
+        series = piece.series
+        groups[series.case.varied, _key(piece, columns), series.receiver, series.snr_db] += [piece]
 
     merged = []
     for group in groups.values():
         swept = {name: group[0].value(name) for name in columns}
-        _check_alike(group)
-        by_seed: dict[int, list[_Piece]] = defaultdict(list)
-        for piece in group:
-            by_seed[piece.settings["seed"]].append(piece)
-        for own in by_seed.values():
-            _warn_of_missing_shards(own, swept)
-        scores = np.concatenate(
-            [part for own in by_seed.values() for part in _each_frame_once(own)]
-        )
-        merged.append(replace(group[0].series, swept=swept, scores=scores))
+        merged.append(replace(group[0].series, swept=swept, scores=pooled_scores(group, swept)))
+    _warn_of_devices(pieces)
+    sweeps = list(dict.fromkeys(each.case.varied for each in merged))
     receivers = list(dict.fromkeys(each.receiver for each in merged))
     return sorted(
         merged,
         key=lambda each: (
+            sweeps.index(each.case.varied),
             [_sortable(value) for value in each.swept.values()],
             receivers.index(each.receiver),
             each.snr_db,
@@ -98,103 +75,62 @@ def merge(runs: Mapping[Path, Mapping[str, Any]], pool_seeds: bool = False) -> l
     )
 
 
-def _columns(pieces: Sequence[_Piece]) -> list[str]:
-    """The options that were swept, and then any that still tells two pieces apart."""
-    swept = dict.fromkeys(name for piece in pieces for name in piece.series.swept)
-    columns = [name for name in swept if name not in _NEVER_COLUMNS]
-    for name in dict.fromkeys(name for piece in pieces for name in piece.settings):
-        seen: dict[str, set[str]] = defaultdict(set)
-        for piece in pieces:
-            if _concerns(name, piece) and name != "device":
+def warn_if_unfinished(folder: Path, run: RunRecord) -> None:
+    if not is_finished(folder, run):
+        log.warning(f"The run in {folder} is not finished. Its frames so far are counted.")
+
+
+def _columns(pieces: Sequence[Piece]) -> list[str]:
+    """The options that were swept, any that still tells two pieces apart, and sizes by `auto`."""
+    named = dict.fromkeys(name for piece in pieces for name in piece.case.swept)
+    swept = [name for name in named if name not in _NEVER_COLUMNS]
+    chosen = list(dict.fromkeys(name for piece in pieces for name in piece.case.chosen))
+    # A size that auto picked follows from the other options, and must not stand in for them.
+    places = [_key(piece, swept, picked=False) for piece in pieces]
+    differing = []
+    for name in dict.fromkeys(name for piece in pieces for name in piece.case.settings):
+        seen: dict[tuple[Any, str], set[str]] = defaultdict(set)
+        for piece, place in zip(pieces, places, strict=True):
+            if piece.concerns(name) and name not in ("device", *chosen):
                 # A model's own options differ whenever the model does, and say nothing new.
-                model = piece.settings["channel"] if name.startswith("channel.") else None
-                key = json.dumps(
-                    [model, [piece.value(column) for column in columns if column in swept]]
-                )
-                seen[key].add(json.dumps(piece.value(name)))
-        if any(len(values) > 1 for values in seen.values()):
-            columns.append(name)
-    return [name for name in columns if name in swept or not _is_moved_file(name, pieces)]
+                model = piece.value("channel") if name.startswith("channel.") else None
+                seen[model, place].add(_key(piece, [name]))
+        if any(len(values) > 1 for values in seen.values()) and not _is_moved_file(name, pieces):
+            differing.append(name)
+    return list(dict.fromkeys(swept + differing + chosen))
 
 
-def _concerns(name: str, piece: _Piece) -> bool:
-    return not name.startswith("catalog.") or name.startswith(f"catalog.{piece.series.receiver}.")
+def _key(piece: Piece, names: Sequence[str], picked: bool = True) -> str:
+    """The values of these options, in a form in which 1 and 1.0 are the same."""
+    values = []
+    for name in names:
+        value, auto = piece.value(name), name in piece.case.chosen
+        value = int(value) if isinstance(value, float) and value.is_integer() else value
+        values.append([auto, None if auto and not picked else value])
+    return json.dumps(values)
 
 
-def _is_moved_file(name: str, pieces: Sequence[_Piece]) -> bool:
+def _is_moved_file(name: str, pieces: Sequence[Piece]) -> bool:
     """Whether the option is a path whose values all lead to the same content."""
-    digests = {piece.series.case["digests"].get(name) for piece in pieces if _concerns(name, piece)}
+    digests = {piece.case.digests.get(name) for piece in pieces if piece.concerns(name)}
     return len(digests) == 1 and None not in digests
 
 
-def _check_alike(group: Sequence[_Piece]) -> None:
-    first = group[0]
-    for piece in group[1:]:
-        ours, theirs = first.series.case["digests"], piece.series.case["digests"]
-        causes = [
-            f"the content of {name} differs"
-            for name in {**ours, **theirs}
-            if _concerns(name, piece) and ours.get(name) != theirs.get(name)
-        ]
-        if first.settings["device"] != piece.settings["device"]:
-            causes.append("a CPU and a GPU draw different frames from one seed")
-        if first.series.scores.dtype != piece.series.scores.dtype:
-            causes.append("they hold different kinds of scores")
-        if causes:
-            raise InputError(
-                f"{first.folder} and {piece.folder} do not belong together: {causes[0]}. Report "
-                "them separately."
-            )
-
-
-def _each_frame_once(pieces: Sequence[_Piece]) -> list[np.ndarray]:
-    """The scores of the union of the pieces' frames, in the frames' order."""
-    parts, covered, furthest = [], 0, pieces[0]
-    for piece in sorted(pieces, key=lambda piece: piece.start):
-        scores = piece.series.scores
-        repeated = min(max(covered - piece.start, 0), len(scores))
-        if repeated:
-            _check_repeat(furthest, piece, repeated)
-            log.info(f"{piece.folder} repeats frames of {furthest.folder}. They count once.")
-        parts.append(np.array(scores[repeated:]))
-        if piece.start + len(scores) > covered:
-            covered, furthest = piece.start + len(scores), piece
-    return parts
-
-
-def _check_repeat(earlier: _Piece, later: _Piece, count: int) -> None:
-    """The same frames must have scored the same, or the code has changed between the runs."""
-    ours = earlier.series.scores[later.start - earlier.start :][:count]
-    for name in {"nmse", "bit_errors", "spectral_efficiency"} & set(ours.dtype.names or ()):
-        agree = np.isclose(ours[name], later.series.scores[name][:count], rtol=0.05, atol=1e-9)
-        if agree.mean() < 0.5:
-            raise InputError(
-                f"{earlier.folder} and {later.folder} do not belong together: "
-                f"{later.series.receiver} scored the same frames differently. Report them "
-                "separately."
-            )
-
-
-def _warn_of_missing_shards(pieces: Sequence[_Piece], swept: Mapping[str, Any]) -> None:
-    present: dict[tuple[int, int], set[int]] = defaultdict(set)
-    for piece in pieces:
-        present[piece.config["frames"], int(piece.config["shards"])].add(int(piece.config["shard"]))
-    for (_, shards), found in present.items():
-        if missing := sorted(set(range(shards)) - found):
-            where = "".join(f" {name}={value}" for name, value in swept.items())
-            log.warning(
-                f"Missing shard {', '.join(map(str, missing))} of shards={shards}{where}. The "
-                "results cover only the frames that are there."
-            )
-
-
-def _warn_if_unfinished(folder: Path, record: Mapping[str, Any]) -> None:
-    target = record["config"]["target_errors"]
-    for index, case in enumerate(record["cases"]):
-        start, stop = case["frames"]
-        files = (ScoreFile(folder, index, point) for point in range(len(case["snr_db"])))
-        if any(frames_left(file.read(), stop - start, target) for file in files):
-            log.warning(f"The run in {folder} is not finished. Its frames so far are counted.")
+def _warn_of_devices(pieces: Sequence[Piece]) -> None:
+    """Rows side by side are taken to rest on the same frames, unless the reader is told."""
+    cases = {piece.folder: piece.case for piece in pieces}
+    unnamed = [path for path, case in cases.items() if case.device != "cpu" and not case.gpu]
+    models = {case.gpu or "the CPU" for path, case in cases.items() if path not in unnamed}
+    if unnamed and len(cases) > 1:
+        log.warning(
+            f"The run in {unnamed[0]} does not say which GPU it used. Runs share their frames "
+            "only if they used the same model."
+        )
+    if len(models) > 1:
+        log.warning(
+            f"These runs used {' and '.join(sorted(models))}, which draw different frames from "
+            "one seed. Their rows do not rest on the same frames."
+        )
 
 
 def _sortable(value: Any) -> tuple[bool, float, str]:

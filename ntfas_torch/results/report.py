@@ -1,31 +1,69 @@
 """A report: the merged table and figures of several runs, in a folder of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from ntfas_torch.checks import one_of
-from ntfas_torch.results.figures import PATTERNS
-from ntfas_torch.results.folder import claim_folder
+from ntfas_torch.errors import InputError
+from ntfas_torch.results.columns import varying_columns
+from ntfas_torch.results.folder import RECORD, claim_folder
 from ntfas_torch.results.merge import find_runs, merge
-from ntfas_torch.results.publish import publish
-from ntfas_torch.results.rows import TABLES
+from ntfas_torch.results.publish import PRODUCTS, publish
+from ntfas_torch.results.record import FigureOptions, RunRecord, parse_run
+from ntfas_torch.results.rows import Series
 
 
 def report(
-    folders: Sequence[Path], output: Path, against: Sequence[str] | None, pool_seeds: bool
+    folders: Sequence[Path],
+    output: Path,
+    against: Sequence[str] | None,
+    pool_seeds: bool,
+    *,
+    bounds: bool | None = None,
+    bands: bool | None = None,
 ) -> None:
-    """Merge the runs in and below `folders`. The same command may bring a report up to date."""
-    runs = find_runs(folders)
+    """Merge the runs in and below `folders`. The same command may bring a report up to date.
+
+    The figures have `bounds` and `bands` if a run asked for them, unless these say otherwise.
+    """
+    runs = {path: parse_run(record, path / RECORD) for path, record in find_runs(folders).items()}
     series = merge(runs, pool_seeds)
-    columns = list(series[0].swept)
     if against is None:
-        asked = [name for record in runs.values() for name in record["plot_against"]]
-        varying = [name for name in columns if len({str(each.swept[name]) for each in series}) > 1]
-        against = [name for name in asked if name in ("snr_db", "seconds")] + varying
-    against = [one_of("--against", name, ["snr_db", "seconds", *columns]) for name in against]
+        against = default_axes(runs.values(), series)
+    choices = ["snr_db", "seconds", *series[0].swept]
+    against = list(dict.fromkeys(one_of("--against", name, choices) for name in against))
     identity = {
         "folders": sorted({str(path.resolve()) for path in folders}),
         "--pool-seeds": pool_seeds,
     }
-    with claim_folder(output, {"command": "report", "identity": identity}, (*TABLES, *PATTERNS)):
-        publish(output, series, list(dict.fromkeys(against or ["snr_db"])))
+    with claim_folder(output, {"command": "report", "identity": identity}, PRODUCTS):
+        options = figure_options(runs.values()).updated(bounds, bands)
+        publish(output, series, against or ["snr_db"], options)
+
+
+def report_sources(folder: Path, record: Mapping[str, Any]) -> tuple[list[Path], bool]:
+    """The folders that the report in `folder` was made from, and whether it pools seeds."""
+    sources = record["identity"].get("folders")
+    if not isinstance(sources, list) or not all(isinstance(each, str) for each in sources):
+        raise InputError(f"{folder / RECORD} is damaged. Give the folders of the runs themselves.")
+    for source in sources:
+        if not Path(source).is_dir():
+            raise InputError(
+                f"The report in {folder} was made from {source}, which is no longer there. Give "
+                "the folders of the runs themselves."
+            )
+    return [Path(each) for each in sources], bool(record["identity"].get("--pool-seeds"))
+
+
+def default_axes(runs: Collection[RunRecord], series: Sequence[Series]) -> list[str]:
+    """The SNR and the time if a run asked for them, and each option that varies."""
+    asked = [name for run in runs for name in run.plot_against if name in ("snr_db", "seconds")]
+    rows = [{**each.swept, "auto": " ".join(each.case.chosen)} for each in series]
+    return list(dict.fromkeys(asked + varying_columns(rows)))
+
+
+def figure_options(runs: Collection[RunRecord]) -> FigureOptions:
+    return FigureOptions(
+        any(run.figures.bounds for run in runs), any(run.figures.bands for run in runs)
+    )

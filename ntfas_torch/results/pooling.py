@@ -1,0 +1,119 @@
+"""Pooling the pieces of one row: only what belongs together, and each frame once."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ntfas_torch.errors import InputError
+from ntfas_torch.results.record import CaseRecord, RunRecord
+from ntfas_torch.results.rows import Series
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """One run's share of a row."""
+
+    folder: Path
+    run: RunRecord
+    series: Series
+
+    @property
+    def case(self) -> CaseRecord:
+        return self.series.case
+
+    @property
+    def start(self) -> int:
+        return self.case.frames.start
+
+    def value(self, name: str) -> Any:
+        """The option as it took effect, which is alike in runs that spell it differently."""
+        setting = self.case.settings.get(name)
+        return self.case.value(name) if setting is None else setting
+
+    def concerns(self, name: str) -> bool:
+        """Whether the option is no other receiver's own."""
+        own = f"catalog.{self.series.receiver}."
+        return not name.startswith("catalog.") or name.startswith(own)
+
+
+def pooled_scores(pieces: Sequence[Piece], swept: Mapping[str, Any]) -> np.ndarray:
+    """The records of the union of the pieces' frames, seed by seed."""
+    by_seed: dict[int, list[Piece]] = defaultdict(list)
+    for piece in pieces:
+        _check_alike(pieces[0], piece)
+        by_seed[piece.case.seed].append(piece)
+    for own in by_seed.values():
+        _check_gpus(own)
+        _warn_of_missing_shards(own, swept)
+    return np.concatenate([part for own in by_seed.values() for part in _each_frame_once(own)])
+
+
+def _refusal(first: Piece, second: Piece, cause: str) -> InputError:
+    return InputError(
+        f"{first.folder} and {second.folder} do not belong together: {cause}. Report them "
+        "separately."
+    )
+
+
+def _check_alike(first: Piece, piece: Piece) -> None:
+    ours, theirs = first.case.digests, piece.case.digests
+    for name in {**ours, **theirs}:
+        if piece.concerns(name) and ours.get(name) != theirs.get(name):
+            raise _refusal(first, piece, f"the content of {name} differs")
+    if first.case.device != piece.case.device:
+        raise _refusal(first, piece, "a CPU and a GPU draw different frames from one seed")
+    if first.series.scores.dtype != piece.series.scores.dtype:
+        raise _refusal(first, piece, "they hold different kinds of scores")
+
+
+def _check_gpus(pieces: Sequence[Piece]) -> None:
+    """Shards and repeats of one seed are only that if one model of GPU has drawn them."""
+    models = {piece.case.gpu: piece for piece in pieces if piece.case.gpu}
+    if len(models) > 1:
+        (ours, first), (theirs, second), *_ = models.items()
+        raise _refusal(first, second, f"{ours} and {theirs} draw different frames from one seed")
+
+
+def _each_frame_once(pieces: Sequence[Piece]) -> list[np.ndarray]:
+    """The scores of the union of the pieces' frames, in the frames' order."""
+    parts, covered, furthest = [], 0, pieces[0]
+    for piece in sorted(pieces, key=lambda piece: piece.start):
+        scores = piece.series.scores
+        repeated = min(max(covered - piece.start, 0), len(scores))
+        if repeated:
+            _check_repeat(furthest, piece, repeated)
+            log.info(f"{piece.folder} repeats frames of {furthest.folder}. They count once.")
+        parts.append(np.array(scores[repeated:]))
+        if piece.start + len(scores) > covered:
+            covered, furthest = piece.start + len(scores), piece
+    return parts
+
+
+def _check_repeat(earlier: Piece, later: Piece, count: int) -> None:
+    """The same frames must have scored the same, or the code has changed between the runs."""
+    ours = earlier.series.scores[later.start - earlier.start :][:count]
+    for name in {"nmse", "bit_errors", "spectral_efficiency"} & set(ours.dtype.names or ()):
+        agree = np.isclose(ours[name], later.series.scores[name][:count], rtol=0.05, atol=1e-9)
+        if agree.mean() < 0.5:
+            cause = f"{later.series.receiver} scored the same frames differently"
+            raise _refusal(earlier, later, cause)
+
+
+def _warn_of_missing_shards(pieces: Sequence[Piece], swept: Mapping[str, Any]) -> None:
+    present: dict[tuple[int, int], set[int]] = defaultdict(set)
+    for piece in pieces:
+        present[piece.run.frames, piece.run.shards].add(piece.run.shard)
+    for (_, shards), found in present.items():
+        if missing := sorted(set(range(shards)) - found):
+            where = "".join(f" {name}={value}" for name, value in swept.items())
+            log.warning(
+                f"Missing shard {', '.join(map(str, missing))} of shards={shards}{where}. The "
+                "results cover only the frames that are there."
+            )
