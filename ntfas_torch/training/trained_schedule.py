@@ -24,9 +24,8 @@ class TrainedSchedule(nn.Module):
 
     def frozen(self) -> Schedule:
         """The present schedule as a plain one."""
-        moved, start = self(), self.start
-        arrays = start.selection_values, moved.phases.detach(), moved.codes.detach()
-        return Schedule(*arrays, start.num_ports, port_covariance=start.port_covariance)
+        moved = self()
+        return self.start.replace(phases=moved.phases.detach(), codes=moved.codes.detach())
 
 
 def _turned(values: Tensor, angles: Tensor) -> Tensor:
