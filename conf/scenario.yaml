@@ -32,6 +32,7 @@ schedule: # a file with Theta, C, and S or ports, in place of the designed sched
   names: { Theta: null, C: null, S: null, ports: null }
   axes: null
   port_base: null
+  direct_link: auto # whether receivers allow for one; auto follows direct_db
 covariance: # a file with a port covariance R, or with channels to learn one from
   path: null
   names: { R: null, H: null, G: null }

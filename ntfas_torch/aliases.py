@@ -9,6 +9,8 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "cli.known_options:CONF": "options.known",
+    "cli.known_options:check_names": "options.known",
     "experiments.catalog": "options.catalog",
     "experiments.decode": "decoding.run",
     "experiments.decode_summary": "decoding.summary",

@@ -10,34 +10,19 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from ntfas_torch.errors import AccuracyWarning, InputError
+from ntfas_torch.notices import printed_notices
 
 log = logging.getLogger("ntfas_torch")
 
 
-class _Printer(logging.Handler):
-    """Prints each message once, since every case of a sweep would repeat it."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.seen: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
-        if message not in self.seen:
-            self.seen.add(message)
-            warning = record.levelno >= logging.WARNING
-            stream = sys.stderr if warning else sys.stdout
-            text = f"Warning: {message}" if warning else message
-            encoding = stream.encoding or "utf-8"
-            print(
-                text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
-            )
+_OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
+"""On a CPU, PyTorch raises a plain RuntimeError, in each platform's own words."""
 
 
 @contextmanager
 def notices() -> Iterator[None]:
     """Print the package's log and warnings, and treat SIGTERM like Ctrl-C."""
-    printer, show = _Printer(), warnings.showwarning
+    show = warnings.showwarning
 
     def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
         if issubclass(category, AccuracyWarning):
@@ -45,20 +30,20 @@ def notices() -> Iterator[None]:
         else:
             show(message, category, *place)
 
-    log.addHandler(printer)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
+    # A launcher's handler stays: submitit's outlives SIGTERM in order to requeue a preempted job.
+    takes_sigterm = (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    )
+    if takes_sigterm:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with printed_notices(as_warnings=False), warnings.catch_warnings():
             warnings.showwarning = show_plainly  # type: ignore[assignment]
             yield
     finally:
-        log.removeHandler(printer)
-        log.propagate = True
-        if handler is not None:
-            signal.signal(signal.SIGTERM, handler)
+        if takes_sigterm:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager
@@ -78,7 +63,7 @@ def plain_errors() -> Iterator[None]:
         )
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not any(
-            sign in str(error) for sign in ("out of memory", "can't allocate memory")
+            sign in str(error) for sign in _OUT_OF_MEMORY
         ):
             raise
         fail("Out of memory. Lower batch_size, or the sizes of the system.")

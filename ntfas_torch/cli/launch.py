@@ -23,10 +23,11 @@ from omegaconf.errors import OmegaConfBaseException
 from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.cli.arguments import is_multirun, protected, quoted
 from ntfas_torch.cli.console import notices, plain_errors
-from ntfas_torch.cli.known_options import CONF, check_names, explained
+from ntfas_torch.cli.known_options import explained
 from ntfas_torch.cli.user_configs import register_user_configs
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import expand_home, make_folder
+from ntfas_torch.options.known import CONF, check_names, default_options, with_defaults
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,8 @@ def launch(command: str, run: Callable[[Job], None]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Hydra prints users' text, in any locale
         sys.stdout.reconfigure(errors="backslashreplace")
     with plain_errors():
-        arguments = register_user_configs(sys.argv[1:])
+        with notices():
+            arguments = register_user_configs(sys.argv[1:])
         multirun = is_multirun(arguments)
         arguments = [protected(argument, multirun) for argument in arguments]
         # Hydra's parser takes its flags only before or after all the overrides.
@@ -103,8 +105,10 @@ def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...]) -> A
         keep_freed_memory()
         # In a multirun, Hydra first says which job failed.
         with nullcontext() if multirun else plain_errors(), notices():
-            check_names(command, OmegaConf.to_container(config))
-            run(Job(config, typed, (*swept, *in_file) if multirun else ()))
+            given: Any = OmegaConf.to_container(config)
+            check_names(command, given)
+            whole = OmegaConf.create(with_defaults(given, default_options(command)))
+            run(Job(whole, typed, (*swept, *in_file) if multirun else ()))
 
     return task
 

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 
-from ntfas_torch.checks import whole_number
+from ntfas_torch.checks import switch, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.schedule import read_schedule
 from ntfas_torch.model.channels import Channel
@@ -20,8 +21,20 @@ from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
-from ntfas_torch.options.effects import build_effects
-from ntfas_torch.options.targets import build, digest, target_file
+from ntfas_torch.options.channel_models import build_channel, channel_name, check_own_channel
+from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
+from ntfas_torch.options.given import Given
+from ntfas_torch.options.targets import digest, digests
+
+_FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
+_BEYOND = ("direct_db", "doppler", "hardware", "effects")
+_OFF = {
+    "direct_db": None,
+    "doppler": 0,
+    "schedule.direct_link": "auto",
+    "channel.names.D": None,
+    **values.flatten(IDEAL_HARDWARE, "hardware."),
+}
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +46,9 @@ class Scenario:
     Attributes:
         settings: the options behind it, by dotted name, with the sizes that files have set.
         digests: of the files that it was read from, by option.
+        ris_states: (S,), the coefficients that an element can take, if they are few.
+        chosen: the sizes that `auto` has picked, by option.
+        repeatable: false if a user's channel has random numbers of its own.
     """
 
     system: System
@@ -45,6 +61,10 @@ class Scenario:
     settings: dict[str, Any]
     digests: dict[str, str]
     effects: tuple[Effect, ...] = ()
+    ris_states: np.ndarray | None = None
+    coding: Any = None
+    chosen: dict[str, int] = field(default_factory=dict)
+    repeatable: bool = True
 
     def draws(self, start: int, count: int, split: str = "test") -> Draws:
         """The randomness of frames `start` to `start + count - 1`."""
@@ -64,13 +84,66 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
     constellation = Constellation(values.modulation(options["modulation"]))
     sizes = _Sizes(options["system"], typed)
-    channel = build("channel", options["channel"])
-    if not isinstance(channel, Channel):
-        raise InputError("channel._target_ must name a subclass of ntfas_torch.Channel.")
+    direct_db = options.get("direct_db")
+    effects = build_effects(
+        direct_db, options.get("doppler"), options.get("hardware", {}), options.get("effects", {})
+    )
+    channel = build_channel(options["channel"], given_sizes=dict(sizes.chosen), direct_db=direct_db)
     sizes.fix(channel.sizes(), "the channel file")
+    own = _own_schedule(options["schedule"], sizes)
+    direct_link = options["schedule"].get("direct_link", "auto")
+    if direct_link == "auto":
+        direct_link = direct_db is not None or (own is not None and own.direct_link)
+    direct_link = switch("schedule.direct_link", direct_link)
 
-    stored, source = None, options["schedule"]
-    if source["path"] is not None:
+    system = System(**sizes.chosen)
+    repeatable = check_own_channel(channel, system, device)
+    covariance = channel.port_covariance(system)
+    if options["covariance"]["path"] is not None:
+        covariance = covariance_from_file(options["covariance"], channel)
+    if own is None:
+        schedule = design_schedule(system, covariance, direct_link=direct_link)
+    else:
+        covariance = covariance if own.port_covariance is None else own.port_covariance
+        schedule = own.replace(
+            port_covariance=covariance if len(own.sounded_ports) < system.ports else None,
+            direct_link=direct_link,
+            symbols=system.symbols,
+            references=system.references,
+        )
+    if schedule.port_covariance is not None:
+        log.info(f"Sounding {len(schedule.sounded_ports)} of the {system.ports} ports.")
+    elif options["covariance"]["path"] is not None:
+        log.info("Every port is sounded, so the port covariance is not used.")
+
+    settings = _settings(options, system, channel, constellation, device)
+    scenario = Scenario(
+        system,
+        schedule,
+        channel,
+        constellation,
+        seed,
+        device,
+        dtype,
+        settings,
+        _digests(options, settings),
+        effects,
+        repeatable=repeatable,
+    )
+    if effects:  # what an effect refuses is said before a folder is claimed
+        scenario.truth(scenario.draws(0, 1, "probe")).receive(schedule, 0)
+    return scenario
+
+
+def _own_schedule(source: Mapping[str, Any], sizes: "_Sizes") -> Schedule | None:
+    """The user's schedule, from a file or from Python. It fixes the sizes that it has."""
+    if source["path"] is None:
+        return None
+    if isinstance(source["path"], Given):
+        schedule = source["path"].value
+        for name in ("symbols", "references"):
+            sizes.chosen.setdefault(name, getattr(schedule, name))
+    else:
         stored = read_schedule(
             str(source["path"]),
             names=values.given_names(source["names"]),
@@ -79,43 +152,11 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
             num_ports=sizes.chosen.get("ports"),
         )
         log.info(stored.reading)
-        arrays = stored.selection, stored.phases, stored.codes, stored.num_ports
-        fixed = asdict(Schedule(*arrays).system())
-        del fixed["symbols"], fixed["references"]
-        sizes.fix(fixed, "the schedule file")
-
-    system = System(**sizes.chosen)
-    covariance = channel.port_covariance(system)
-    if options["covariance"]["path"] is not None:
-        covariance = covariance_from_file(options["covariance"], channel)
-    effects = build_effects(
-        options.get("direct_db"),
-        options.get("doppler"),
-        options.get("hardware", {}),
-        options.get("effects", {}),
-    )
-    direct_link = options.get("direct_db") is not None
-    if stored is None:
-        schedule = design_schedule(system, covariance, direct_link=direct_link)
-    else:
-        unsounded = len(Schedule(*arrays).sounded_ports) < system.ports
-        schedule = Schedule(*arrays, port_covariance=covariance if unsounded else None)
-    if schedule.port_covariance is not None:
-        log.info(f"Sounding {len(schedule.sounded_ports)} of the {system.ports} ports.")
-    elif options["covariance"]["path"] is not None:
-        log.info("Every port is sounded, so the port covariance is not used.")
-
-    settings = _settings(options, system, constellation, device)
-    files = {key: path for key, path in settings.items() if key in _FILE_OPTIONS and path}
-    if plugin := target_file(options["channel"]):
-        files["channel"] = plugin
-    digests = {key: digest(str(path)) for key, path in files.items()}
-    return Scenario(
-        system, schedule, channel, constellation, seed, device, dtype, settings, digests, effects
-    )
-
-
-_FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
+        schedule = Schedule(stored.selection, stored.phases, stored.codes, stored.num_ports)
+    fixed = asdict(schedule.system())
+    del fixed["symbols"], fixed["references"]
+    sizes.fix(fixed, "the schedule file")
+    return schedule
 
 
 class _Sizes:
@@ -141,15 +182,35 @@ class _Sizes:
 
 
 def _settings(
-    options: Mapping[str, Any], system: System, constellation: Constellation, device: torch.device
+    options: Mapping[str, Any],
+    system: System,
+    channel: Channel,
+    constellation: Constellation,
+    device: torch.device,
 ) -> dict[str, Any]:
-    named = ("channel", "schedule", "covariance", "seed", "precision")
-    settings = values.flatten({"system": asdict(system), **{key: options[key] for key in named}})
-    target = settings.pop("channel._target_")
+    named = ("channel", "schedule", "covariance", "seed", "precision", *_BEYOND)
+    given = {key: options[key] for key in named if key in options}
+    settings = values.flatten({"system": asdict(system), **given})
     custom = constellation.name == "custom"
+    settings["channel"] = channel_name(channel, settings.pop("channel._target_"))
+    settings["modulation"] = options["modulation"] if custom else constellation.name
+    settings["device"] = device.type  # CPUs and GPUs draw different frames from one seed
+    # What is off is left out, so that a run agrees with one from before the option existed.
     return {
-        **settings,
-        "channel": target.rpartition(".")[2].lower() if "ntfas_torch." in target else target,
-        "modulation": options["modulation"] if custom else constellation.name,
-        "device": device.type,  # CPUs and GPUs draw different frames from one seed
+        name: value
+        for name, value in settings.items()
+        if name not in _OFF or value not in (_OFF[name], None)
     }
+
+
+def _digests(options: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, str]:
+    found = {}
+    for name in (name for name in _FILE_OPTIONS if settings.get(name)):
+        paths = settings[name] if isinstance(settings[name], list) else [settings[name]]
+        found[name] = "+".join(
+            digest(path if isinstance(path, Given) else str(path)) for path in paths
+        )
+    found |= digests("channel", options["channel"])
+    for name, entry in options.get("effects", {}).items():
+        found |= digests(f"effects.{name}", entry)
+    return {"channel" if name == "channel._target_" else name: each for name, each in found.items()}

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from ntfas_torch.checks import real_number, whole_number
-from ntfas_torch.model.channels import Rayleigh
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.channels import Channel, Rayleigh
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
 from ntfas_torch.model.effects import Effect
@@ -15,6 +17,7 @@ from ntfas_torch.model.frames import Frames, draw_truth
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
+from ntfas_torch.options.channel_models import build_channel, check_own_channel
 from ntfas_torch.options.effects import build_effects
 
 
@@ -36,7 +39,29 @@ def simulate(
     precision: str = "single",
     device: str | torch.device = "cpu",
 ) -> Frames:
-    """Simulate frames: those that `ntfas-evaluate` draws with the same options."""
+    """Simulate frames: those that `ntfas-evaluate` draws with the same options.
+
+    Args:
+        schedule: a `Schedule`, or a `System` to design one for. `frames.schedule` holds it.
+        frames: how many.
+        snr_db: `math.inf` gives noise-free frames.
+        symbols: T, in place of the system's.
+        references: R, in place of the system's.
+        modulation: a name, or points of unit mean energy in label order.
+        channel: a `Channel`, a name such as "jakes", or a dict as for `evaluate`. Rayleigh if None.
+        direct_db: the level of a direct link. A `System`'s schedule then allows for one.
+        doppler: f_D times the frame's length.
+        hardware: the options of that group, as in {"cfo": 0.5}.
+        effects: your own, each an `Effect`.
+        seed: with its index, this alone decides a frame.
+        first_frame: the index of the first.
+        precision: "single" or "double".
+        device: where the frames are drawn.
+
+    Example:
+        >>> frames = simulate(System(users=8), frames=100, snr_db=10, channel="rician")
+        >>> estimate = BALSReceiver(frames.schedule)(frames.received, frames.reference)
+    """
     if snr_db != math.inf:
         snr_db = real_number("snr_db", snr_db)
     draws = Draws(
@@ -46,11 +71,30 @@ def simulate(
         device=choose_device(device) if device == "auto" else torch.device(device),
         dtype=complex_dtype(precision),
     )
-    channel = Rayleigh() if channel is None else channel
-    if isinstance(schedule, System):
-        covariance = channel.port_covariance(schedule)
-        schedule = design_schedule(schedule, covariance, direct_link=direct_db is not None)
-    system = schedule.system(symbols, references)
     built = build_effects(direct_db, doppler, hardware or {}, effects)
+    if not isinstance(channel, Channel):
+        channel = Rayleigh() if channel is None else _named_channel(channel, direct_db)
+    if isinstance(schedule, System):
+        # As on the command line, a file sets the sizes that were left at their defaults.
+        fixed = channel.sizes().items()
+        sizes = replace(
+            schedule, **{k: n for k, n in fixed if getattr(schedule, k) == getattr(System, k)}
+        )
+        covariance = channel.port_covariance(sizes)
+        schedule = design_schedule(sizes, covariance, direct_link=direct_db is not None)
+    elif not isinstance(schedule, Schedule):
+        raise InputError(f"simulate needs a System or a Schedule, not a {type(schedule).__name__}.")
+    system = schedule.system(symbols, references)
+    if draws.device.type != "meta":
+        check_own_channel(channel, system, draws.device)
     truth = draw_truth(draws, system, channel, Constellation(modulation), built)
-    return Frames(**vars(truth), received=truth.receive(schedule, snr_db), schedule=schedule)
+    received = truth.receive(schedule, snr_db)
+    if system != schedule.system():
+        schedule = schedule.replace(symbols=system.symbols, references=system.references)
+    return Frames(**vars(truth), received=received, schedule=schedule)
+
+
+def _named_channel(channel: Any, direct_db: float | str | None) -> Channel:
+    from ntfas_torch.options.compose import channel_entry  # OmegaConf, which few callers need
+
+    return build_channel(channel_entry(channel), direct_db=direct_db)

@@ -6,42 +6,92 @@ import importlib.util
 import inspect
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any
 
 from ntfas_torch.checks import one_of
-from ntfas_torch.errors import InputError
+from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.io.atomic import expand_home
+from ntfas_torch.options.given import Given
 
-DISPLAY_KEYS = ("label", "design_ports")
+DISPLAY_KEYS = ("label", "design_ports", "frame_references")
 """Keys of a catalog entry that are not arguments of its target."""
+
+
+class WithScenario:
+    """Marks a factory of ours that is also offered what no receiver may see, such as the channel."""
+
+    def __init__(self, factory: Callable[..., Any]) -> None:
+        update_wrapper(self, factory)
+        self.factory = factory
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self.factory(*arguments, **options)
 
 
 def build(name: str, entry: Mapping[str, Any], **offered: Any) -> Any:
     """Call the entry's `_target_` with its other keys, and with each of `offered` that it names.
 
-    The target is `package.module.Name` or `path/to/file.py:Name`. `name` is the entry's place in
-    the config, for messages.
+    The target is `package.module.Name`, `path/to/file.py:Name` or `Given`. One that is already
+    built is returned as it is. `name` is the entry's place in the config, for messages.
     """
-    if not isinstance(entry, Mapping) or not isinstance(entry.get("_target_"), str):
-        raise InputError(f"{name} needs a _target_, as in {name}._target_=my_file.py:MyClass.")
-    target = _locate(name, entry["_target_"])
+    target = locate(name, entry)
+    own = {key: _value(value) for key, value in entry.items() if key != "_target_"}
+    if isinstance(entry["_target_"], Given) and _is_built(target):
+        for key in own:
+            one_of(f"option of {name}", key, ())
+        return target
     signature = inspect.signature(target)
-    arguments = {key: value for key, value in offered.items() if key in signature.parameters}
-    arguments |= {key: value for key, value in entry.items() if key != "_target_"}
+    arguments = {key: value for key, value in offered.items() if key in signature.parameters} | own
+    kinds = [parameter.kind for parameter in signature.parameters.values()]
+    if inspect.Parameter.VAR_KEYWORD not in kinds:
+        for key in own:
+            one_of(
+                f"option of {name}",
+                key,
+                [each for each in signature.parameters if each not in offered or each == key],
+            )
     try:
         signature.bind(**arguments)
     except TypeError as error:
-        if "unexpected" in str(error):
-            for key in arguments:
-                one_of(f"option of {name}", key, signature.parameters)
         raise InputError(f"{name} does not fit {entry['_target_']}: {error}.") from None
     try:
         return target(**arguments)
     except TypeError as error:
-        if "unexpected keyword argument" not in str(error):  # one that was handed on
+        # Python has no type of its own for a keyword that was handed on and then not taken.
+        if "unexpected keyword argument" not in str(error):
             raise
-        raise InputError(f"Unknown option of {name}: {str(error).split()[-1]}.") from None
+        raise OptionError(f"Unknown option of {name}: {str(error).split()[-1]}.") from None
+
+
+def locate(name: str, entry: Any) -> Any:
+    """What the entry's `_target_` names."""
+    if not isinstance(entry, Mapping) or not isinstance(entry.get("_target_"), str):
+        raise OptionError(f"{name} needs a _target_, as in {name}._target_=my_file.py:MyClass.")
+    target = entry["_target_"]
+    return target.value if isinstance(target, Given) else _locate(name, target)
+
+
+def digests(name: str, entry: Mapping[str, Any]) -> dict[str, str]:
+    """By dotted name, those of the user's file and the Python objects in an entry."""
+    found = {f"{name}.{key}": each.digest for key, each in entry.items() if isinstance(each, Given)}
+    if path := target_file(entry):
+        found[f"{name}._target_"] = digest(path)
+    return found
+
+
+def _value(option: Any) -> Any:
+    return option.value if isinstance(option, Given) else option
+
+
+def _is_built(target: Any) -> bool:
+    """Whether it is an instance or a function of the frames, as opposed to what makes one."""
+    if inspect.isroutine(target) or isinstance(target, partial | WithScenario):
+        parameters = inspect.signature(target).parameters
+        needed = [key for key, each in parameters.items() if each.default is each.empty]
+        return len(needed) == 2 and not {"schedule", "system", "modulation"} & set(needed)
+    return not inspect.isclass(target)
 
 
 def target_file(entry: Mapping[str, Any]) -> Path | None:
@@ -52,6 +102,8 @@ def target_file(entry: Mapping[str, Any]) -> Path | None:
 
 def digest(path: Path | str) -> str:
     """A file's content in a few characters, by which runs tell whether they read the same."""
+    if isinstance(path, Given):
+        return path.digest
     with expand_home(path).open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
 
@@ -87,8 +139,10 @@ def _load_file(name: str, path: Path) -> Any:
         sys.modules[module_name] = importlib.util.module_from_spec(spec)
         try:
             spec.loader.exec_module(sys.modules[module_name])
-        except SyntaxError as error:
-            del sys.modules[module_name]
+        except BaseException as error:
+            del sys.modules[module_name]  # or a second call would find it half run
+            if not isinstance(error, SyntaxError):
+                raise
             raise InputError(
                 f"Mend line {error.lineno} of {error.filename}: {error.msg}."
             ) from None

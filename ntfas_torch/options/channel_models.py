@@ -1,0 +1,148 @@
+"""Building the `channel` group's model, and checking one that is the user's own."""
+
+import copy
+import inspect
+import math
+import random
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import one_of
+from ntfas_torch.errors import (
+    AccuracyWarning,
+    InputError,
+    OptionError,
+    Suggestion,
+    with_suggestions,
+)
+from ntfas_torch.linalg import squared_magnitude
+from ntfas_torch.model.channels import (
+    Channel,
+    Jakes,
+    Rayleigh,
+    RecordedChannel,
+    Rician,
+    checked_draw,
+)
+from ntfas_torch.model.draws import BLOCK_FRAMES, Draws
+from ntfas_torch.model.geometric import Geometric
+from ntfas_torch.model.system import System
+from ntfas_torch.options.channel_files import File
+from ntfas_torch.options.targets import build, locate
+
+_TOLERATED_DB = 2.0
+_PROBED_ENTRIES, _MOST_PROBED = 2**20, 1024
+
+
+class Normalised(Channel):
+    """Any model at the convention's power: `each` realisation, or the whole `set` on average."""
+
+    def __init__(self, model: Channel, normalise: str) -> None:
+        self.model, self.user_antennas = model, model.user_antennas
+        self.normalise = one_of("channel.normalise", normalise, ("each", "set"))
+        self._powers: dict[System, list[float]] = {}
+
+    def sizes(self) -> dict[str, int]:
+        return self.model.sizes()
+
+    def port_covariance(self, system: System) -> np.ndarray | None:
+        return self.model.port_covariance(system)
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        h, g = (link.to(torch.complex128) for link in checked_draw(self.model, draws, system))
+        powers: list[Any] = [_power(link) for link in (h, g)]
+        if self.normalise == "set":
+            if system not in self._powers:
+                self._powers[system] = [
+                    float(_power(each).mean()) for each in _probe(self.model, system)
+                ]
+            powers = self._powers[system]
+        return h / powers[0] ** 0.5, g / (powers[1] * system.ris_elements) ** 0.5
+
+
+_OURS = (Rayleigh, Rician, Jakes, Geometric, RecordedChannel, File)
+
+
+def build_channel(entry: Mapping[str, Any], **offered: Any) -> Channel:
+    """The model of the `channel` group. `normalise` also serves one that has no such argument."""
+    target, entry, normalise = locate("channel", entry), dict(entry), None
+    if not (callable(target) and "normalise" in inspect.signature(target).parameters):
+        normalise = entry.pop("normalise", None)
+    channel = build("channel", entry, **offered)
+    if not isinstance(channel, Channel):
+        raise OptionError("channel._target_ must name a subclass of ntfas_torch.Channel.")
+    return channel if normalise is None else Normalised(channel, normalise)
+
+
+def channel_name(channel: Channel, target: str) -> str:
+    """What a run's settings call the model."""
+    kind = type(channel.model if isinstance(channel, Normalised) else channel)
+    return kind.__name__.lower() if kind in _OURS else target
+
+
+def check_own_channel(channel: Channel, system: System, device: torch.device) -> bool:
+    """Warn if a user's model is off the convention, and say whether its frames are repeatable."""
+    if type(channel) in _OURS:
+        return True
+    name = type(channel.model if isinstance(channel, Normalised) else channel).__name__
+    with _untouched(channel) as model:
+        first, second = _probe(model, system, device), _probe(model, system, device)
+    if not all(link.isfinite().all() and link.any() for link in first):
+        raise InputError(f"{name}.draw gave H or G that is all zero or not finite. Mend the model.")
+    h, g = first
+    power = (squared_magnitude(h).mean(1) * squared_magnitude(g).mean(2)).sum(1)  # of Phi
+    doubt = 3 * float(power.std() / power.mean()) / math.sqrt(len(power))
+    if abs(excess := 10 * math.log10(power.mean())) > _TOLERATED_DB + 10 * math.log10(1 + doubt):
+        message = (
+            f"The channels of {name} are {abs(excess):.1f} dB {'above' if excess > 0 else 'below'} "
+            "the convention (mean |H|² = 1, mean |G|² = 1/Nr), so the true SNR is that far from "
+            "snr_db. Scale them with channel.normalise."
+        )
+        mends = [
+            Suggestion({"channel.normalise": "set"}, "one factor for all frames"),
+            Suggestion({"channel.normalise": "each"}, "every frame at the same power"),
+        ]
+        warnings.warn(with_suggestions(message, mends), AccuracyWarning, stacklevel=2)
+    if repeatable := all(map(torch.equal, first, second)):
+        return repeatable
+    warnings.warn(
+        f"{name} takes random numbers from elsewhere than `draws`, so its frames change from run "
+        "to run, and shards do not add up. Use draws.normal, .uniform and .integers.",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+    return False
+
+
+def _probe(
+    channel: Channel, system: System, device: torch.device | None = None
+) -> tuple[Tensor, Tensor]:
+    """Channels from a split of their own, which are never a run's frames."""
+    entries = system.ris_elements * (system.ports + system.users)
+    count = min(max(_PROBED_ENTRIES // entries, BLOCK_FRAMES), _MOST_PROBED)
+    h, g = checked_draw(channel, Draws(0, 0, count, "probe", device or torch.device("cpu")), system)
+    return h.to(torch.complex128), g.to(torch.complex128)
+
+
+@contextmanager
+def _untouched(channel: Channel) -> Iterator[Channel]:
+    """A copy to try out, after which every generator that the model might use is as it was."""
+    states = np.random.get_state(), random.getstate()  # noqa: NPY002
+    try:
+        model = copy.deepcopy(channel)
+    except (TypeError, RuntimeError):  # it holds an open file, or the like
+        model = channel
+    with torch.random.fork_rng(devices=[]):
+        yield model
+    np.random.set_state(states[0])  # noqa: NPY002
+    random.setstate(states[1])
+
+
+def _power(link: Tensor) -> Tensor:
+    return squared_magnitude(link).mean((1, 2), keepdim=True)

@@ -1,0 +1,86 @@
+"""Which options a command has, with their defaults."""
+
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from ntfas_torch.checks import one_of
+from ntfas_torch.errors import OptionError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+"""In a wheel the configs are inside the package, and in a clone beside it."""
+OPEN_OPTIONS = ("catalog", "channel", "effects", "sweep", "sweep_each")
+"""Their keys are checked by what they are handed to."""
+LETTERS = ("K", "N", "M", "Nr", "I", "P", "T", "R")
+"""The paper's names for the options of `system`, in their order."""
+
+
+def check_names(command: str, options: Any) -> None:
+    """Hydra merges a misspelt option of a file silently, and the default would then be used."""
+    known = default_options(command)
+    for name in options.keys() - known.keys():
+        if name in default_options("evaluate"):
+            raise OptionError(
+                f"{name} is an option of ntfas-evaluate, and not of ntfas-{command}. Leave it out, "
+                "also of your experiment's file."
+            )
+    _check_group(options, known)
+    # A whole config may lack the options of a later release, but not its main groups.
+    for name in known.keys() & {"system", "catalog", "channel", "model"} - options.keys():
+        raise OptionError(
+            f"The option {name} is missing. To change a few options from a file, give it as "
+            "experiment=FILE.yaml."
+        )
+    for name, entry in options.get("catalog", {}).items():
+        if not isinstance(entry, dict):
+            raise OptionError(f"catalog.{name} is a group of options, and cannot be {entry!r}.")
+
+
+def default_options(command: str) -> dict[str, Any]:
+    """Those of `conf/<command>.yaml` and the parts that it includes, but for the channel's."""
+    own = shipped(command)
+    parts = [shipped(part) for part in ("scenario", "catalog") if part in own["defaults"]]
+    known: dict[str, Any] = {"channel": {}} if "scenario" in own["defaults"] else {}
+    for part in (*parts, own):
+        known |= part
+    return {name: value for name, value in known.items() if name not in ("defaults", "hydra")}
+
+
+def shipped(name: str) -> dict[str, Any]:
+    """The content of `conf/<name>.yaml`."""
+    content: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml"))
+    return content
+
+
+def shipped_names(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def with_defaults(options: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
+    """`options`, and the defaults of those that a user's copy of an older config lacks."""
+    whole = known | options
+    for name in (known.keys() & options.keys()) - set(OPEN_OPTIONS):
+        if isinstance(known[name], dict) and isinstance(options[name], dict):
+            whole[name] = with_defaults(options[name], known[name])
+    return whole
+
+
+def _check_group(options: Any, known: dict[str, Any], prefix: str = "") -> None:
+    for name, value in options.items():
+        check_name(f"{prefix}{name}", known, prefix)
+        if isinstance(known[name], dict) and not isinstance(value, dict):
+            raise OptionError(f"{prefix}{name} is a group of options, and cannot be {value!r}.")
+        if isinstance(known[name], dict) and name not in OPEN_OPTIONS:
+            _check_group(value, known[name], f"{prefix}{name}.")
+
+
+def check_name(name: str, group: dict[str, Any], prefix: str) -> None:
+    """Raise unless the dotted `name` is one of the `group` at `prefix`."""
+    leaf, sizes = name.removeprefix(prefix), group if prefix == "system." else group.get("system")
+    if leaf not in group and sizes:
+        size = dict(zip(LETTERS, sizes, strict=True)).get(leaf, leaf)
+        if size in sizes:
+            raise OptionError(f"Unknown option {name!r}. Did you mean system.{size}?")
+    one_of("option", name, [prefix + each for each in group])
