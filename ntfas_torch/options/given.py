@@ -32,7 +32,7 @@ class Given(str):
 
 
 def _content(value: Any, depth: int) -> Iterator[bytes]:
-    """Bytes that are the same in every process. Pickles and sources are not, or not always there."""
+    """Bytes that are the same in every process. Pickles are not, and a source may be missing."""
     if hasattr(value, "detach"):
         value = value.numpy(force=True)
     if isinstance(value, np.ndarray | np.generic):

@@ -20,7 +20,7 @@ DISPLAY_KEYS = ("label", "design_ports", "frame_references")
 
 
 class WithScenario:
-    """Marks a factory of ours that is also offered what no receiver may see, such as the channel."""
+    """A factory of ours that is also offered what no receiver may see, such as the channel."""
 
     def __init__(self, factory: Callable[..., Any]) -> None:
         update_wrapper(self, factory)
