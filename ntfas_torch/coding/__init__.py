@@ -1,0 +1,1 @@
+"""The channel code, and how its words fill a frame."""

@@ -1,0 +1,93 @@
+"""The base class of channel codes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import whole_number
+from ntfas_torch.errors import InputError
+
+
+class Decoded(NamedTuple):
+    """What a decoder makes of W words."""
+
+    bits: Tensor  # (W, k), its best guess even where a word failed
+    passed: Tensor  # (W,), whether the word's parity checks or CRC hold
+    llr: Tensor | None = None  # (W, n), of the coded bits after decoding, if it gives them
+
+
+class Code:
+    """A binary block code with words of k = `information_bits` and n = `length` coded bits.
+
+    A subclass gives `encode` and `decode`. Named as `code`, it is built with those of these
+    arguments that it takes: `length`, the bits that one user sends in a frame; `rate`, the option
+    `code_rate`; and `information_bits`, their product rounded down. It may choose shorter words,
+    and a frame then holds as many as fit.
+
+    Example:
+        >>> class Repetition(Code):
+        ...     def __init__(self):
+        ...         super().__init__(information_bits=1, length=3)
+        ...     def encode(self, bits):
+        ...         return bits.repeat(1, 3)
+        ...     def decode(self, llr):
+        ...         return llr.sum(1, keepdim=True) > 0, (llr > 0).all(1) | (llr < 0).all(1)
+    """
+
+    def __init__(self, information_bits: int, length: int) -> None:
+        self.information_bits = whole_number("information_bits", information_bits, least=0)
+        self.length = whole_number("length", length, least=0)
+        if not 1 <= self.information_bits <= self.length:
+            raise InputError(f"A word of {length} bits cannot carry {information_bits}.")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.information_bits}, {self.length})"
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """The words (W, n) of information bits (W, k), both 0 or 1."""
+        raise NotImplementedError
+
+    def decode(self, llr: Tensor) -> Decoded | tuple[Tensor, ...]:
+        """The fields of `Decoded`, or its first two, from log P(1)/P(0) (W, n).
+
+        No word's result may depend on the other words.
+        """
+        raise NotImplementedError
+
+
+def checked_encode(code: Code, bits: Tensor) -> Tensor:
+    """`code.encode` for bits (..., k), from a code that may be anyone's."""
+    flat = bits.reshape(-1, code.information_bits)
+    words = code.encode(flat.clone()) if len(flat) else flat.new_empty(0, code.length)
+    words = _checked(code, "encode", "words", words, (len(flat), code.length))
+    return words.to(bits).reshape(*bits.shape[:-1], code.length)
+
+
+def checked_decode(code: Code, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The bits (..., k), flags (...) and ratios (..., n) that `code.decode` gives for (..., n)."""
+    flat = llr.detach().reshape(-1, code.length).nan_to_num(0.0)
+    count, size = len(flat), code.information_bits
+    result = code.decode(flat.clone()) if count else (flat[:, :size], flat[:, 0])
+    if not isinstance(result, tuple) or len(result) not in (2, 3):
+        raise InputError(
+            f"{type(code).__name__}.decode must return the bits, and whether each word passed its "
+            "checks."
+        )
+    bits, passed, soft = Decoded(*result)
+    bits = _checked(code, "decode", "bits", bits, (count, size)).to(llr.device, torch.int64)
+    passed = _checked(code, "decode", "flags", passed, (count,)).to(llr.device, torch.bool)
+    soft = flat if soft is None else _checked(code, "decode", "ratios", soft, flat.shape).to(llr)
+    passed = passed & (flat != 0).any(-1)  # silence decodes to the zero word, which is valid
+    words = llr.shape[:-1]
+    return bits.reshape(*words, size), passed.reshape(words), soft.reshape(llr.shape)
+
+
+def _checked(code: Code, method: str, name: str, values: object, shape: tuple[int, ...]) -> Tensor:
+    if getattr(values, "shape", None) != shape:
+        found = tuple(values.shape) if hasattr(values, "shape") else type(values).__name__
+        raise InputError(
+            f"{type(code).__name__}.{method} must return {name} of shape {tuple(shape)}, and gave "
+            f"{found}."
+        )
+    return torch.as_tensor(values)

@@ -1,0 +1,146 @@
+"""The LDPC code of 5G NR, encoded and decoded by Sionna."""
+
+import math
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import whole_number
+from ntfas_torch.coding.code import Code, Decoded
+from ntfas_torch.errors import InputError, OptionError
+
+LOWEST_RATE, HIGHEST_RATE = Fraction(1, 5), Fraction(948, 1024)
+_FEWEST_BITS = 12
+_CPU_MESSAGES, _GPU_MESSAGES = 2**16, 2**23
+"""Sionna gets this many messages at a time. On a CPU, its temporaries then stay in the cache."""
+
+
+class LDPC(Code):
+    """The (k, n) code of 3GPP TS 38.212 at redundancy version 0, with no CRC or bit interleaver.
+
+    Belief propagation leaves each word as soon as its parity checks hold.
+
+    Args:
+        information_bits: k, from 12 to 8448.
+        length: n.
+        iterations: after which a word has failed.
+    """
+
+    def __init__(self, information_bits: int, length: int, iterations: int = 20) -> None:
+        super().__init__(information_bits, length)
+        self.iterations = whole_number("code.iterations", iterations)
+        size, rate = self.information_bits, Fraction(self.information_bits, self.length)
+        if not (_FEWEST_BITS <= size <= _most_bits(rate) and LOWEST_RATE <= rate <= HIGHEST_RATE):
+            raise InputError(
+                f"5G LDPC has no word of {length} bits that carries {size}: it takes "
+                f"{_FEWEST_BITS} to {_most_bits(rate)} information bits, at rates from 0.2 to 0.925."
+            )
+        # At high rates, what is left after puncturing may not determine a short word.
+        if not self.decode(torch.full((1, self.length), -20.0)).passed.all():
+            raise InputError(
+                f"5G LDPC cannot decode a word of {length} bits that carries {size}, even without "
+                "noise."
+            )
+
+    def encode(self, bits: Tensor) -> Tensor:
+        blocks = self._blocks(bits.device)
+        return torch.cat([blocks.encoder(part) for part in bits.float().split(blocks.words)]).long()
+
+    def decode(self, llr: Tensor) -> Decoded:
+        blocks = self._blocks(llr.device)
+        unsent = blocks.decoder.num_vns - blocks.punctured - self.length
+        heard = torch.nn.functional.pad(llr.float(), (blocks.punctured, unsent))
+        beliefs = torch.empty_like(heard)
+        passed = torch.zeros(len(llr), dtype=torch.bool, device=llr.device)
+        running, messages = torch.arange(len(llr), device=llr.device), None
+        for _ in range(self.iterations):
+            latest, messages, valid = blocks.iterate(heard, messages)
+            beliefs[running], passed[running] = latest, valid
+            staying = (~valid).nonzero().squeeze(1)
+            if len(staying) == 0:
+                break
+            if len(staying) < len(running):
+                running, heard, messages = running[staying], heard[staying], messages[staying]
+        sent = beliefs[:, blocks.punctured : blocks.punctured + self.length]
+        return Decoded((beliefs[:, : self.information_bits] > 0).long(), passed, sent)
+
+    def _blocks(self, device: torch.device) -> "_Blocks":
+        # Kept outside the object, which so stays small to pickle and serves any device.
+        return _build_blocks(self.information_bits, self.length, str(device))
+
+
+def fitted_ldpc(length: int, rate: Fraction, iterations: int = 20) -> LDPC:
+    """The code that fills `length` bits with the fewest words of equal length."""
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        raise OptionError(f"5G LDPC serves a code_rate from 0.2 to 0.925, not {float(rate):.4g}.")
+    # Rounding k down must not take the rate below a limit of 5G's two base graphs.
+    least = Fraction(1, 3) if rate >= Fraction(1, 3) else LOWEST_RATE
+    each = length // max(1, math.ceil(length * rate / _most_bits(rate)))
+    return LDPC(max(math.floor(each * rate), math.ceil(each * least)), each, iterations)
+
+
+def _most_bits(rate: Fraction) -> int:
+    """Below a rate of 1/3 only the smaller base graph serves."""
+    return 8448 if rate >= Fraction(1, 3) else 3824
+
+
+class _Blocks(NamedTuple):
+    """Sionna's encoder and decoder on one device."""
+
+    encoder: Any
+    decoder: Any
+    checks: Tensor  # sparse (checks, nodes)
+    punctured: int  # leading information bits that are never sent
+    words: int  # at a time
+
+    def iterate(self, heard: Tensor, messages: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """One iteration: the beliefs (W, nodes), the messages, and whether all checks hold (W,)."""
+        parts = []
+        for start in range(0, max(len(heard), 1), self.words):
+            part = slice(start, start + self.words)
+            state = None if messages is None else messages[part]
+            beliefs, state = self.decoder(heard[part], num_iter=1, msg_v2c=state)
+            odd = (self.checks @ (beliefs > 0).float().T).int() & 1
+            decided = beliefs.abs().amin(1) > 1e-3  # a bit that nothing has reached is not a zero
+            parts.append((beliefs, state, (odd.sum(0) == 0) & decided))
+        beliefs, state, valid = (torch.cat(column) for column in zip(*parts, strict=True))
+        return beliefs, state, valid
+
+
+@lru_cache(maxsize=16)
+def _build_blocks(information_bits: int, length: int, device: str) -> _Blocks:
+    ldpc = _import_sionna()
+    place = {"precision": "single", "device": device}
+    encoder = ldpc.LDPC5GEncoder(information_bits, length, check_input=False, **place)
+    # Sionna's 5G wrapper hides the punctured bits, which the parity checks need. So its decoder
+    # gets the graph itself, less the filler bits and the checks whose own bit is not sent.
+    punctured = 2 * encoder.z
+    count = max(4 * encoder.z, length + punctured - information_bits)
+    matrix = encoder.pcm[:count][:, np.r_[:information_bits, encoder.k_ldpc + np.arange(count)]]
+    decoder = ldpc.LDPCBPDecoder(matrix, hard_out=False, return_state=True, **place)
+    places = torch.as_tensor(np.stack(matrix.nonzero()), dtype=torch.int64)
+    ones = torch.ones(matrix.nnz, dtype=torch.float32)
+    checks = torch.sparse_coo_tensor(places, ones, matrix.shape, check_invariants=True)
+    words = max(1, (_CPU_MESSAGES if device == "cpu" else _GPU_MESSAGES) // matrix.nnz)
+    return _Blocks(encoder, decoder, checks.coalesce().to(device), punctured, words)
+
+
+def _import_sionna() -> Any:
+    try:
+        # Importing it seeds torch's generators anew.
+        with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+            from sionna.phy.fec import ldpc
+    except ImportError as error:
+        raise MissingSionna(
+            f'code=ldpc needs Sionna 2 ({error}). Install it with `pip install ".[ldpc]"` in a '
+            "clone, or with `pip install sionna-no-rt`."
+        ) from error
+    return ldpc
+
+
+class MissingSionna(OptionError):
+    """No other rate or frame length would mend this."""
