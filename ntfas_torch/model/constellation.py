@@ -14,6 +14,12 @@ from ntfas_torch.errors import InputError
 
 NAMES = ("bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam")
 MOST_POINTS = 1024
+_ALL_NAMES = (
+    "bpsk",
+    "qpsk",
+    *(f"{2**bits}psk" for bits in range(3, MOST_POINTS.bit_length())),
+    *(f"{2**bits}qam" for bits in range(2, MOST_POINTS.bit_length(), 2)),
+)
 
 
 class Constellation:
@@ -24,7 +30,8 @@ class Constellation:
     imaginary part. Bits are listed most significant first.
 
     Args:
-        modulation: a name such as "16psk" or "16-QAM", or 2^b points of unit mean energy.
+        modulation: the name of a PSK or a square QAM, such as "32psk" or "16-QAM", or 2^b points
+            of unit mean energy.
 
     Attributes:
         points: (Q,) complex NumPy array; `points[label]` is the symbol.
@@ -50,8 +57,8 @@ class Constellation:
     @cached_property
     def bit_table(self) -> np.ndarray:
         """(Q, b): the bits of each label."""
-        shifts = np.arange(self.bits_per_symbol)[::-1]
-        return (np.arange(len(self.points))[:, None] >> shifts) & 1
+        shifts = np.arange(self.bits_per_symbol, dtype=np.int64)[::-1]
+        return (np.arange(len(self.points), dtype=np.int64)[:, None] >> shifts) & 1
 
     @cached_property
     def reference_labels(self) -> np.ndarray:
@@ -68,11 +75,11 @@ class Constellation:
             turned = self.points * np.exp(2j * np.pi / order)
             distance = np.abs(turned[:, None] - self.points)
             if distance.min(1).max() < 1e-3:  # allows for points typed with four decimals
-                rotations = [np.arange(size)]
+                rotations = [np.arange(size, dtype=np.int64)]
                 while len(rotations) < order:
                     rotations.append(distance.argmin(1)[rotations[-1]])
                 return np.stack(rotations)
-        return np.arange(size)[None]
+        return np.arange(size, dtype=np.int64)[None]
 
     def modulate(self, labels: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """The symbols (...) of labels (...)."""
@@ -108,7 +115,7 @@ def _canonical_name(text: str) -> str:
     name = re.sub(r"[\s_\-–]", "", text.lower())
     name = re.sub(r"^(psk|qam)(\d+)$", r"\2\1", name)
     name = {"2psk": "bpsk", "4psk": "qpsk"}.get(name, name)
-    return name if name in (*NAMES, "4qam") else one_of("modulation", text, NAMES)
+    return name if name in _ALL_NAMES else one_of("modulation", text, _ALL_NAMES)
 
 
 def _named_points(name: str) -> np.ndarray:
@@ -131,7 +138,7 @@ def _own_points(values: Any) -> np.ndarray:
     size = points.size
     if points.ndim != 1 or not 2 <= size <= MOST_POINTS or size & (size - 1):
         raise InputError(
-            f"modulation must be one of {', '.join(NAMES)}, or a list of 2, 4, 8, ... "
+            f"modulation must be a name such as {', '.join(NAMES)}, or a list of 2, 4, 8, ... "
             f"{MOST_POINTS} complex points in label order."
         )
     if not np.isfinite(points).all() or len(np.unique(points)) < size:

@@ -100,7 +100,7 @@ def spread_ports(covariance: np.ndarray, count: int) -> np.ndarray:
     swap_rounds = min(10, 2**28 // (count * covariance.size))  # bounds the time on huge antennas
     for _ in range(swap_rounds * count):
         chosen = [*chosen[1:], best_addition(chosen[1:])]
-    return np.sort(chosen)
+    return np.sort(np.array(chosen, np.int64))
 
 
 def _unexplained(

@@ -21,7 +21,8 @@ _RANK_TOLERANCE = 1e-11
 def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
     """Raise `IdentifiabilityError` unless frames of T = `symbols` determine X and the cascade.
 
-    With `known_symbols`, only the cascade has to be determined.
+    With `known_symbols`, only the cascade has to be determined. A direct link is never counted on
+    to tell the users apart, since it may be weak.
     """
     # Symbols beyond the K-th add precision, but no rank.
     rank_symbols = min(symbols, schedule.users)
@@ -33,8 +34,10 @@ def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool 
         # Else each port's Phi has rank K, and then distinct codes are sufficient.
         if min(rank_symbols, schedule.phase_rank) < schedule.users:
             _check_first_stage_rank(schedule, rank_symbols)
-    if schedule.phase_rank < schedule.ris_elements:
-        _check_second_stage(schedule)
+    if schedule.direct_link:
+        _check_direct_link(schedule)
+    elif schedule.phase_rank < schedule.ris_elements:
+        _check_second_stage(schedule, schedule.phase_values, schedule.phase_rank)
 
 
 def warn_of_extension_floor(schedule: Schedule) -> None:
@@ -170,24 +173,52 @@ def _mixing_rank(schedule: Schedule, g: np.ndarray) -> int:
     return int(_rank((_code_grams(schedule).conj() * (phi.conj().swapaxes(1, 2) @ phi)).sum(0)))
 
 
-def _check_second_stage(schedule: Schedule) -> None:
+def _check_direct_link(schedule: Schedule) -> None:
+    """D is the same in every slot, so only what changes over the slots can be the surface's."""
+    changing = schedule.phase_values - schedule.phase_values.mean(0)
+    size = np.linalg.norm(schedule.phase_values, 2)
+    still = np.flatnonzero(np.linalg.norm(changing, axis=0) <= 1e-6 * size)
+    cause = "The direct link cannot be told from the surface"
+    mend = (
+        "design_schedule(system, direct_link=True) gives phases that can: columns 1 to Nr of a "
+        f"DFT, with system.slots={schedule.ris_elements + 1} or more."
+    )
+    if len(still):
+        raise IdentifiabilityError(
+            f"{cause}: element {still[0]} (counted from 0) has the same coefficient in every slot, "
+            f"as the direct link has. {mend}"
+        )
+    rank = int(np.count_nonzero(np.linalg.svd(changing, compute_uv=False) > 1e-6 * size))
+    if rank < schedule.ris_elements:
+        try:
+            _check_second_stage(schedule, changing, rank)
+        except IdentifiabilityError as error:
+            if rank >= schedule.phase_rank:  # no fault of the direct link
+                raise
+            raise IdentifiabilityError(
+                f"{cause}: a column of ones lies in the span of Theta's columns, and the link "
+                f"takes that dimension. With what is left, {error}"
+            ) from None
+
+
+def _check_second_stage(schedule: Schedule, phases: np.ndarray, rank: int) -> None:
     """The Jacobian's Gram matrix in G, with H eliminated, may lack only the Nr shared factors."""
     users, ports, elements = schedule.users, len(schedule.sounded_ports), schedule.ris_elements
-    equations, unknowns = schedule.phase_rank * ports * users, elements * (ports + users - 1)
+    equations, unknowns = rank * ports * users, elements * (ports + users - 1)
     mend = "Raise system.slots, use RIS phases that differ more, or lower system.ris_elements."
     # With none to spare, the bilinear equations have several exact solutions.
     if equations <= unknowns:
         raise IdentifiabilityError(
-            f"H and G cannot be separated: RIS phases of rank {schedule.phase_rank} give "
-            f"{equations} equations for Nr(N+K-1) = {unknowns} unknowns. {mend}"
+            f"H and G cannot be separated: RIS phases of rank {rank} give {equations} equations "
+            f"for Nr(N+K-1) = {unknowns} unknowns. {mend}"
         )
     if elements * users > LARGEST_JACOBIAN:
         raise IdentifiabilityError(
-            f"With fewer independent slots than elements, Nr*K may be at most {LARGEST_JACOBIAN}, "
+            f"Nr*K may be at most {LARGEST_JACOBIAN} with fewer independent slots than elements, "
             f"and is {elements * users}. {mend}"
         )
     h, g = _generic(0, ports, elements), _generic(1, elements, users)
-    overlap = schedule.phase_values.conj().T @ schedule.phase_values
+    overlap = phases.conj().T @ phases
     h_gram, g_gram = h.conj().T @ h, overlap * (g.conj() @ g.T)
     if _rank(g_gram) == elements:
         cross = (overlap[:, None] * g.T).reshape(-1, elements)
@@ -196,7 +227,7 @@ def _check_second_stage(schedule: Schedule) -> None:
         if np.count_nonzero(values > _RANK_TOLERANCE * values[-1]) >= elements * (users - 1):
             return
     raise IdentifiabilityError(
-        f"H and G cannot be separated: the RIS phases, of rank {schedule.phase_rank}, do not "
+        f"H and G cannot be separated: the RIS phases, of rank {rank}, do not "
         f"tell all {elements} elements apart. {mend}"
     )
 

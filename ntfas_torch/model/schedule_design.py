@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ntfas_torch.checks import switch
 from ntfas_torch.model.covariance import checked_covariance, extension_floor, spread_ports
 from ntfas_torch.model.identifiability import TOLERABLE_FLOOR
 from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.sounding import design_phases
 from ntfas_torch.model.system import System
 
 _CODE_ALPHABET = np.exp(2j * np.pi * np.arange(64) / 64)
@@ -15,20 +17,29 @@ _CODE_SWEEPS = 20
 
 
 def design_schedule(
-    system: System, port_covariance: Any = None, *, direct_link: bool = False
+    system: System,
+    port_covariance: Any = None,
+    *,
+    direct_link: bool = False,
+    ris_states: Any = None,
 ) -> Schedule:
     """A schedule for `system`, the same on every call.
 
     With a `port_covariance` (N, N) and more ports than the frame can visit twice, it sounds a
-    well-spread subset. The schedule is not checked: each receiver says what it cannot identify.
+    well-spread subset. With `direct_link`, its RIS phases tell the surface from such a link. With
+    `ris_states`, a name such as "1bit" or the reflection coefficients (S,), it uses no others. The
+    schedule is not checked: each receiver says what it cannot identify.
     """
+    direct_link = switch("direct_link", direct_link)
     sounded = np.arange(system.ports)
     if port_covariance is not None:
         sounded = _ports_to_sound(system, checked_covariance(port_covariance, system.ports))
     selection = sounded[round_robin(system.blocks, system.rf_chains, len(sounded))]
     return Schedule(
         selection,
-        design_phases(system.slots, system.ris_elements + direct_link)[:, direct_link:],
+        design_phases(
+            system.slots, system.ris_elements, direct_link=direct_link, ris_states=ris_states
+        ),
         design_codes(selection, system.users),
         system.ports,
         port_covariance=port_covariance if len(sounded) < system.ports else None,
@@ -40,14 +51,7 @@ def design_schedule(
 
 def round_robin(blocks: int, chains: int, ports: int) -> np.ndarray:
     """(I, M) ports, taken in turn so that visits are even."""
-    return np.arange(blocks * chains).reshape(blocks, chains) % ports
-
-
-def design_phases(slots: int, elements: int) -> np.ndarray:
-    """Theta (P, Nr): DFT columns if P >= Nr, else seeded random phases."""
-    if slots >= elements:
-        return np.exp(-2j * np.pi * (np.outer(range(slots), range(elements)) % slots) / slots)
-    return np.exp(2j * np.pi * np.random.default_rng(0).random((slots, elements)))
+    return np.arange(blocks * chains, dtype=np.int64).reshape(blocks, chains) % ports
 
 
 def design_codes(selection: np.ndarray, users: int) -> np.ndarray:

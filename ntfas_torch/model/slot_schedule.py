@@ -6,6 +6,7 @@ the unit-modulus phases and codes of NTFAS, and so the same overhead and transmi
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.identifiability import check_sounding
 from ntfas_torch.model.schedule import Schedule, Timeline
-from ntfas_torch.model.schedule_design import design_codes, design_phases
+from ntfas_torch.model.schedule_design import design_codes
+from ntfas_torch.model.sounding import design_phases
 
 PROTOCOLS = ("npf", "pf")
 MOST_UNKNOWNS = 2048
@@ -62,7 +64,7 @@ class SlotSchedule:
     def timeline(self, like: Tensor) -> Timeline:
         is_new = np.append(True, np.diff(self.phases, axis=0).any(1))
         return Timeline(
-            torch.as_tensor(self.selection, device=like.device),
+            torch.as_tensor(self.selection, dtype=torch.int64, device=like.device),
             torch.as_tensor(self.phases[is_new]).to(like),
             torch.as_tensor(is_new.cumsum() - 1, dtype=torch.int64, device=like.device),
             torch.as_tensor(self.codes).to(like),
@@ -70,7 +72,7 @@ class SlotSchedule:
 
     def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
         """A (..., J*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
-        ports = torch.as_tensor(self.selection, device=ris_to_bs.device)
+        ports = torch.as_tensor(self.selection, dtype=torch.int64, device=ris_to_bs.device)
         phases, codes = (
             torch.as_tensor(v).to(ris_to_bs)[:, None] for v in (self.phases, self.codes)
         )
@@ -78,12 +80,15 @@ class SlotSchedule:
         return (rows.unflatten(-2, ports.shape) * codes).flatten(-3, -2)
 
 
-def design_slot_schedule(protocol: str, ntfas: Schedule, symbols: int) -> SlotSchedule:
+def design_slot_schedule(
+    protocol: str, ntfas: Schedule, symbols: int, ris_states: Any = None
+) -> SlotSchedule:
     """A competing schedule with the sizes and the sounded ports of `ntfas`.
 
     In "npf" (nested PARAFAC2) ports, phases and codes change in every slot. In "pf" (PARAFAC)
     ports and phases stay for each of P blocks, and codes change over its I slots. Of several
     seeded candidates, the best conditioned is taken. If none is identifiable, that is an error.
+    With `ris_states`, as in `design_schedule`, the phases keep to those.
     """
     one_of("protocol", protocol, PROTOCOLS)
     ports, elements, users = len(ntfas.sounded_ports), ntfas.ris_elements, ntfas.users
@@ -101,7 +106,7 @@ def design_slot_schedule(protocol: str, ntfas: Schedule, symbols: int) -> SlotSc
         )
     check_sounding(ntfas)
     tries = max(2, min(_CANDIDATES, 2**27 // unknowns**3))
-    candidates = (_candidate(protocol, ntfas, seed) for seed in range(tries))
+    candidates = (_candidate(protocol, ntfas, seed, ris_states) for seed in range(tries))
     cost, best = min(
         ((_error_gain(each, symbols), each) for each in candidates), key=lambda x: x[0]
     )
@@ -114,15 +119,17 @@ def design_slot_schedule(protocol: str, ntfas: Schedule, symbols: int) -> SlotSc
     return best
 
 
-def _candidate(protocol: str, ntfas: Schedule, seed: int) -> SlotSchedule:
+def _candidate(protocol: str, ntfas: Schedule, seed: int, ris_states: Any) -> SlotSchedule:
     blocks, slots, chains = ntfas.frame_shape
     sounded, elements, users = ntfas.sounded_ports, ntfas.ris_elements, ntfas.users
     rng = np.random.default_rng(seed)
     changes = blocks * slots if protocol == "npf" else slots
     selection = sounded[_shuffled_ports(rng, changes, chains, len(sounded))]
-    phases = design_phases(changes, elements)
-    if seed % 2:
+    phases = design_phases(changes, elements, ris_states=ris_states)
+    if seed % 2 and ris_states is None:
         phases = np.exp(2j * np.pi * rng.random(phases.shape))
+    elif seed % 2:
+        phases = rng.permuted(phases, axis=0)
     if protocol == "npf":
         codes = np.exp(2j * np.pi * rng.random((changes, users)))
         return SlotSchedule(selection, phases, codes, ntfas.frame_shape, ntfas.port_covariance)
@@ -141,12 +148,12 @@ def _slot_codes(slots: int, users: int) -> np.ndarray:
     """Orthogonal codes, or the least coherent ones where there are too few slots for that."""
     if slots >= users:
         return design_phases(slots, users)
-    return design_codes(np.zeros((slots, 1), int), users)
+    return design_codes(np.zeros((slots, 1), np.int64), users)
 
 
 def _shuffled_ports(rng: np.random.Generator, rows: int, chains: int, ports: int) -> np.ndarray:
     """Even visits in random company. In a fixed cycle, a port would confuse the DFT's columns."""
-    visits, selection = np.zeros(ports), np.empty((rows, chains), int)
+    visits, selection = np.zeros(ports), np.empty((rows, chains), np.int64)
     for row in selection:
         row[:] = np.sort((visits + rng.random(ports)).argsort()[:chains])
         visits[row] += 1

@@ -37,8 +37,22 @@ def test_names_as_people_write_them(text):
 
 @pytest.mark.parametrize(
     ("modulation", "cause"),
-    [("32psk", "Choose from"), ([1, -1, 1j], "2, 4, 8"), ([3, -3], "by 3"), ([1, 1], "different")],
+    [("32qam", "Choose from"), ([1, -1, 1j], "2, 4, 8"), ([3, -3], "by 3"), ([1, 1], "different")],
 )
 def test_refusals(modulation, cause):
     with pytest.raises(ValueError, match=cause):
         Constellation(modulation)
+
+
+@pytest.mark.parametrize("name", ["32psk", "1024psk", "256qam", "QAM-1024"])
+def test_large_constellations_are_gray_labelled_at_unit_energy(name):
+    constellation = Constellation(name)
+    points, labels = constellation.points, torch.arange(len(constellation.points))
+    assert np.mean(np.abs(points) ** 2) == pytest.approx(1)
+    assert constellation.decide(constellation.modulate(labels)).equal(labels)
+    distance = np.abs(points[:, None] - points) + 9 * np.eye(len(points))
+    first, second = np.nonzero(distance < 1.001 * distance.min())
+    bits = constellation.bit_table
+    assert ((bits[first] != bits[second]).sum(1) == 1).all()
+    assert len(constellation.rotated_labels) == (4 if "qam" in name.lower() else len(points))
+    assert bits.dtype == constellation.rotated_labels.dtype == np.int64
