@@ -1,0 +1,213 @@
+"""`hardware.ris_states`: a name, typed coefficients, or a measured table in a text file."""
+
+import codecs
+import csv
+import logging
+import re
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.model.ris_states import checked_states, named_states
+
+log = logging.getLogger(__name__)
+
+_LARGEST_FILE = 2**20
+_HEADINGS = {  # the first that matches a column's heading counts
+    "frequency": r"freq|hz\b",
+    "phase": r"\b(phas|fase|ang|arg|deg|rad)|[°º∠φϕ]",
+    "magnitude": r"\b(mag|amp|abs|gain|loss|modul|db\b)|\|.+\|",
+    "real": r"\bre(al)?\b",
+    "imaginary": r"\bim(ag|aginary)?\b",
+    "label": r"\b(volt|bias|state|index|code|bit|cap|v\b|no\b|id\b|unnamed)|^\W*$",
+}
+_FORMS = (
+    "Head the columns Magnitude[dB] or Magnitude[linear], and Phase[deg] or Phase[rad]; or Real "
+    "and Imag; or give one complex number on each line."
+)
+
+_Row = tuple[int, list[str]]
+"""The number of a line, and its cells."""
+
+
+def read_states(value: Any) -> np.ndarray | None:
+    """The reflection coefficients (S,) that the option gives, or None if any phase is allowed."""
+    if value is None:
+        return None
+    if (path := states_file(value)) is not None:
+        try:
+            return checked_states(_read_table(path))
+        except InputError as error:
+            raise OptionError(f"Cannot take the RIS states from {path}. {error}") from None
+    if isinstance(value, str) and named_states(value) is None:
+        text = value.strip().strip("[]")
+        value = re.split(r"[,;]", text) if re.search(r"[,;]", text) else text.split()
+    if isinstance(value, list | tuple):
+        numbers = [_number(each) if isinstance(each, str) else each for each in value]
+        if any(number is None for number in numbers):
+            raise OptionError(
+                f"Cannot read hardware.ris_states={value}. Write them as in [0.9,-0.1+0.8j,-0.7]."
+            )
+        value = numbers
+    return checked_states(value)
+
+
+def states_file(value: Any) -> Path | None:
+    """The file that the option names, if it names one."""
+    if not isinstance(value, str | PathLike):
+        return None
+    path = Path(value).expanduser()
+    typed = isinstance(value, str) and re.fullmatch(r"\s*\[.*\]\s*", value)
+    return None if typed or named_states(str(value)) is not None else path
+
+
+def _read_table(path: Path) -> np.ndarray:
+    headings, rows = _split(_text(path))
+    if {len(cells) for _, cells in rows} == {1} and _kind(" ".join(headings)) != "phase":
+        states, reading = _column(rows, 0, real=False), "complex numbers"
+    else:
+        states, reading = _from_columns(headings, rows)
+    log.info(f"Read {len(states)} RIS states from {path}, as {reading}.")
+    return states
+
+
+def _text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{getattr(error, 'strerror', error)}. hardware.ris_states takes 1bit, 2bit, 3bit, a "
+            "list such as [1,-1], or a text file."
+        ) from None
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:  # the numbers are the same in every code page
+        text = content.decode("cp1252", "replace")
+    if len(content) > _LARGEST_FILE or "\0" in text:
+        raise InputError("It is not a small text table. Save it as CSV, with a line per state.")
+    return text.strip("\x1a")
+
+
+def _split(text: str) -> tuple[list[str], list[_Row]]:
+    """The headings, from the lines of words just above the numbers, and the rows from there on."""
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip()]
+    data = [line for _, line in lines if re.search(r"\d", line) and not _is_comment(line)]
+    if not data:
+        raise InputError(f"It holds no numbers. {_FORMS}")
+    sample = data[len(data) // 2]
+    marks = ";\t|" if re.search(r"\d,\d+\s+\S*\d", sample) else ";\t|,"  # decimal commas
+    mark = next((mark for mark in marks if mark in sample.strip()), None)
+    above: list[list[str]] = []
+    rows: list[_Row] = []
+    for number, line in lines:
+        cells = _cells(line.lstrip("#%! ") if _is_comment(line) else line, mark)
+        if not any(cells):
+            continue
+        if not _is_comment(line) and (rows or any(_number(cell) is not None for cell in cells)):
+            rows.append((number, cells))
+        elif not rows:
+            above.append(cells)
+    if not rows:
+        raise InputError(f"No line of it reads as numbers. {_FORMS}")
+    # Units may have a line of their own, below the names.
+    has_units = above and all(
+        re.fullmatch(r"\W*(\w{0,3}|degrees?|linear)\W*", c) for c in above[-1]
+    )
+    heads = above[-2:] if has_units and len({*map(len, above[-2:])}) == 1 else above[-1:]
+    return [" ".join(words).strip() for words in zip(*heads, strict=True)], rows
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%", "!"))
+
+
+def _cells(line: str, mark: str | None) -> list[str]:
+    if mark is None:  # a unit in brackets, or an imaginary part, belongs to what is before it
+        line = re.sub(r"\s+(?=[\[(][^\d+-])", "", line)
+        return re.sub(r"\s*([+-])\s+", r"\1", line).split()
+    try:
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
+        ]
+    except csv.Error as error:
+        raise InputError(f"It is not a table: {error}.") from None
+
+
+def _number(text: str) -> complex | None:
+    text = re.sub(r"[\s*'\"°]", "", re.sub("[−–]", "-", text)).replace(",", ".")
+    try:
+        return (
+            complex(re.sub(r"i(?=\)?$)", "j", text)) if re.search(r"\d|^[+-]?[ij]$", text) else None
+        )
+    except ValueError:
+        return None
+
+
+def _words(heading: str) -> str:
+    return re.sub(r"_|(?<=[a-z]{2})(?=dB|[A-Z][a-z])", " ", heading).lower()
+
+
+def _kind(heading: str) -> str:
+    return next((k for k, words in _HEADINGS.items() if re.search(words, _words(heading))), "other")
+
+
+def _column(rows: list[_Row], index: int, real: bool = True) -> np.ndarray:
+    numbers = []
+    for line, cells in rows:
+        number = _number(cells[index])
+        if number is None or (real and number.imag):
+            raise InputError(f"Line {line} has {cells[index]!r} where a number belongs.")
+        numbers.append(number.real if real else number)
+    return np.array(numbers)
+
+
+def _from_columns(headings: list[str], rows: list[_Row]) -> tuple[np.ndarray, str]:
+    kinds = [_kind(heading) for heading in headings]
+    used = sorted(kind for kind in kinds if kind not in ("label", "other", "frequency"))
+    # Beside a phase alone, an unknown column might be the magnitude.
+    if used not in (["magnitude", "phase"], ["imaginary", "real"]) and (
+        used != ["phase"] or "other" in kinds
+    ):
+        found = f"The headings {headings} do not say" if headings else "No headings say"
+        raise InputError(f"{found} which columns hold the coefficient. {_FORMS}")
+    for line, cells in rows:
+        if len(cells) <= max(map(kinds.index, used)) or any(cells[len(headings) :]):
+            raise InputError(f"Line {line} has {len(cells)} values under {len(headings)} headings.")
+        if re.match(r"total|sum|mean|average", cells[0].lower()):
+            raise InputError(f"Line {line} is a summary, not a state. Remove it.")
+    if (
+        "frequency" in kinds
+        and len({tuple(c[kinds.index("frequency") :][:1]) for _, c in rows}) > 1
+    ):
+        raise InputError("It holds several frequencies. Keep the lines of your carrier only.")
+    values = {kind: _column(rows, kinds.index(kind)) for kind in used}
+    if "real" in values:
+        return values["real"] + 1j * values["imaginary"], "real and imaginary parts"
+    angle, angle_unit = _radians(values["phase"], headings[kinds.index("phase")])
+    size, size_unit = np.ones(1), "1"
+    if "magnitude" in values:
+        size, size_unit = _linear(values["magnitude"], headings[kinds.index("magnitude")])
+    return size * np.exp(1j * angle), f"magnitude {size_unit} and phase in {angle_unit}"
+
+
+def _radians(values: np.ndarray, heading: str) -> tuple[np.ndarray, str]:
+    if re.search(r"\brad", _words(heading)):
+        return values, "radians"
+    if re.search("deg|grad|[°º]", _words(heading)) or np.abs(values).max() > 4 * np.pi:
+        return np.radians(values), "degrees"
+    raise InputError(f"{heading!r} could be in degrees or radians. Add [deg] or [rad] to it.")
+
+
+def _linear(values: np.ndarray, heading: str) -> tuple[np.ndarray, str]:
+    words = _words(heading)
+    if re.search(r"\bdb\b", words) or (values.min() < 0 and "lin" not in words):
+        return 10 ** ((-np.abs(values) if "loss" in words else values.clip(max=200)) / 20), "in dB"
+    if "loss" in words or "power" in words or values.min() < 0 or values.max() > 2:
+        raise InputError(f"{heading!r} is not a linear magnitude from 0 to 1. {_FORMS}")
+    return values, "linear"
