@@ -108,7 +108,9 @@ def _split(text: str) -> tuple[list[str], list[_Row]]:
         cells = _cells(line.lstrip("#%! ") if _is_comment(line) else line, mark)
         if not any(cells):
             continue
-        if not _is_comment(line) and (rows or any(_number(cell) is not None for cell in cells)):
+        numbers = sum(_number(cell) is not None for cell in cells)
+        is_state = 2 * numbers > len(cells) or (numbers and len(cells) == len(_cells(sample, mark)))
+        if not _is_comment(line) and (rows or is_state):
             rows.append((number, cells))
         elif not rows:
             above.append(cells)

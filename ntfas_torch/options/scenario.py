@@ -16,6 +16,7 @@ from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
 from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Truth, draw_truth
+from ntfas_torch.model.ris_states import check_on_states
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
@@ -24,6 +25,7 @@ from ntfas_torch.options.channel_files import covariance_from_file
 from ntfas_torch.options.channel_models import build_channel, channel_name, check_own_channel
 from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
 from ntfas_torch.options.given import Given
+from ntfas_torch.options.ris_states import read_states, states_file
 from ntfas_torch.options.targets import digest, digests
 
 _FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
@@ -88,6 +90,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     effects = build_effects(
         direct_db, options.get("doppler"), options.get("hardware", {}), options.get("effects", {})
     )
+    ris_states = read_states(options.get("hardware", {}).get("ris_states"))
     channel = build_channel(options["channel"], given_sizes=dict(sizes.chosen), direct_db=direct_db)
     sizes.fix(channel.sizes(), "the channel file")
     own = _own_schedule(options["schedule"], sizes)
@@ -102,8 +105,11 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     if options["covariance"]["path"] is not None:
         covariance = covariance_from_file(options["covariance"], channel)
     if own is None:
-        schedule = design_schedule(system, covariance, direct_link=direct_link)
+        schedule = design_schedule(
+            system, covariance, direct_link=direct_link, ris_states=ris_states
+        )
     else:
+        check_on_states(own.phase_values, ris_states)
         covariance = covariance if own.port_covariance is None else own.port_covariance
         schedule = own.replace(
             port_covariance=covariance if len(own.sounded_ports) < system.ports else None,
@@ -128,6 +134,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         settings,
         _digests(options, settings),
         effects,
+        ris_states,
         repeatable=repeatable,
     )
     if effects:  # what an effect refuses is said before a folder is claimed
@@ -210,6 +217,8 @@ def _digests(options: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[st
         found[name] = "+".join(
             digest(path if isinstance(path, Given) else str(path)) for path in paths
         )
+    if table := states_file(settings.get("hardware.ris_states")):
+        found["hardware.ris_states"] = digest(str(table))
     found |= digests("channel", options["channel"])
     for name, entry in options.get("effects", {}).items():
         found |= digests(f"effects.{name}", entry)
