@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ntfas_torch.linalg import energy, identity_like, squared_magnitude, whitener
 from ntfas_torch.link.candidates import Paths, log_det
-from ntfas_torch.link.phases import Allowed, phasor
+from ntfas_torch.link.phases import Levels, nearest_phase, phasor
 from ntfas_torch.link.rate import Link
 
 STARTS = 16
@@ -20,35 +20,39 @@ The counts are fixed, so that no frame depends on another and nothing waits for 
 """
 
 
-def greedy_starts(paths: Paths, chains: int, allowed: Allowed) -> Link:
+def greedy_starts(
+    h: Tensor, g: Tensor, chains: int, levels: Levels, direct: Tensor | None = None
+) -> Link:
     """Seeded phases, the same for every frame, each with ports added one by one for their rate."""
-    frames, _, elements = paths.h.shape
+    frames, _, elements = h.shape
     angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (STARTS, elements))
-    phases = allowed.best(phasor(torch.as_tensor(angles, device=paths.h.device)))
+    phases = nearest_phase(phasor(torch.as_tensor(angles, device=h.device)), levels)
     phases = phases.expand(frames, -1, -1)
-    channels = paths.every_port(phases)
+    channels = Paths(h, g, direct).every_port(phases)
     ports = torch.empty(frames, STARTS, 0, dtype=torch.int64, device=phases.device)
     for _ in range(chains):
         ports = _add_port(channels, ports)
     return Link(ports, phases)
 
 
-def ascend(paths: Paths, starts: Link, allowed: Allowed) -> Link:
+def ascend(
+    h: Tensor, g: Tensor, starts: Link, levels: Levels, direct: Tensor | None = None
+) -> Link:
     """The best link (B, 1, ...) that the starts lead to. It rates no lower than any of them."""
-    ports, phases = starts.ports, starts.phases.to(paths.h.dtype)
+    paths, ports, phases = Paths(h, g, direct), starts.ports, starts.phases.to(h.dtype)
     for heat, (sweeps, survivors) in enumerate(_HEATS):
         if heat:  # a start's ports already suit its phases
             ports = _swap_ports(paths.every_port(phases), ports)
         selected = paths.at(ports)
         for _ in range(sweeps):
-            phases = _sweep(selected, phases, allowed)
+            phases = _sweep(selected, phases, levels)
         rates = log_det(selected.equivalent(phases))
         best = rates.argsort(descending=True, stable=True)[:, :survivors, None]
         ports, phases = ports.take_along_dim(best, 1), phases.take_along_dim(best, 1)
     return Link(ports, phases)
 
 
-def _sweep(selected: Paths, phases: Tensor, allowed: Allowed) -> Tensor:
+def _sweep(selected: Paths, phases: Tensor, levels: Levels) -> Tensor:
     """Give each element in turn its best coefficient (Zhang and Zhang, arXiv:1910.01573).
 
     Let u be its column of H[ports], v its row of G, E = Heq - theta u v, w = E v^H and
@@ -65,7 +69,8 @@ def _sweep(selected: Paths, phases: Tensor, allowed: Allowed) -> Tensor:
         both = torch.cat([u, (rest * v.conj()).sum(-1, keepdim=True)], -1)
         forms = both.mH @ torch.linalg.solve_ex(eye + rest @ rest.mH, both).result
         slope, unused = forms[..., 0, 1], energy(v) - forms[..., 1, 1].real
-        tuned.append(allowed.best(slope, squared_magnitude(slope) + forms[..., 0, 0].real * unused))
+        curvature = squared_magnitude(slope) + forms[..., 0, 0].real * unused
+        tuned.append(nearest_phase(slope, levels, curvature))
         equivalent = rest + tuned[-1][..., None, None] * path
     return torch.stack(tuned, -1)
 

@@ -27,18 +27,12 @@ class Paths(NamedTuple):
 
     def at(self, ports: Tensor) -> "Paths":
         """The paths to S choices of ports (B or 1, S, M)."""
-        frames, count = self.h.shape[:2]
-        rows = ports + count * torch.arange(frames, device=ports.device)[:, None, None]
-
-        def select(values: Tensor) -> Tensor:
-            return values.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
-
-        return Paths(select(self.h), self.g, None if self.direct is None else select(self.direct))
+        direct = None if self.direct is None else select_ports(self.direct, ports)
+        return Paths(select_ports(self.h, ports), self.g, direct)
 
     def equivalent(self, phases: Tensor) -> Tensor:
         """Heq (B, S, M, K) at the chosen ports, for phases (B, S, Nr)."""
-        turned = self.h * phases.unsqueeze(-2)
-        reflected = (turned.flatten(1, 2) @ self.g).unflatten(1, turned.shape[1:3])
+        reflected = equivalent_channel(self.h, self.g, phases)
         return reflected if self.direct is None else reflected + self.direct
 
     def every_port(self, phases: Tensor) -> Tensor:
@@ -46,6 +40,18 @@ class Paths(NamedTuple):
         turned = phases.unsqueeze(-2) * self.g.mT.unsqueeze(1)
         reflected = (turned.flatten(1, 2) @ self.h.mT).unflatten(1, turned.shape[1:3])
         return reflected if self.direct is None else reflected + self.direct.mT.unsqueeze(1)
+
+
+def select_ports(h: Tensor, ports: Tensor) -> Tensor:
+    """H[ports] (B, S, M, Nr), from H (B, N, Nr) and S choices of ports (B or 1, S, M)."""
+    rows = ports + h.shape[1] * torch.arange(len(h), device=h.device)[:, None, None]
+    return h.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def equivalent_channel(selected: Tensor, g: Tensor, phases: Tensor) -> Tensor:
+    """H[ports] diag(phases) G (B, S, M, K), from (B, S, M, Nr), (B, Nr, K) and (B, S, Nr)."""
+    turned = selected * phases.unsqueeze(-2)
+    return (turned.flatten(1, 2) @ g).unflatten(1, turned.shape[1:3])
 
 
 def log_det(equivalent: Tensor) -> Tensor:

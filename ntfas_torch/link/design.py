@@ -10,8 +10,8 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import is_readable, positive, squared_magnitude
 from ntfas_torch.link.ascent import STARTS, ascend, greedy_starts
 from ntfas_torch.link.candidates import Paths
-from ntfas_torch.link.phases import Allowed, allowed_values, anchored, phase_levels
-from ntfas_torch.link.rate import Link, amplitude, checked_channels
+from ntfas_torch.link.phases import Levels, allowed_values, anchored, phase_levels
+from ntfas_torch.link.rate import Link, amplitude, checked_paths
 from ntfas_torch.link.svd import best_subsets
 from ntfas_torch.model.system import LARGEST
 
@@ -85,23 +85,23 @@ def design_link(
         >>> link = design_link(estimate.ris_to_bs, estimate.user_to_ris, 4, snr_db=10)
         >>> spectral_efficiency(frames.ris_to_bs, frames.user_to_ris, link, snr_db=10)
     """
-    paths = checked_channels(ris_to_bs, user_to_ris, direct)
+    paths = checked_paths(ris_to_bs, user_to_ris, direct)
     *batch, ports, elements = paths.h.shape
     users, dtype = paths.g.shape[-1], paths.h.dtype
     method = resolve_method(method, ports, rf_chains, elements, phase_bits)
     chains, gain = int(rf_chains), amplitude(users, snr_db)
-    allowed = allowed_values(phase_bits, ris_states, paths.h.device)
+    levels = allowed_values(phase_bits, ris_states, paths.h.device)
 
     paths = paths.map(lambda values: values.detach().reshape(-1, *values.shape[-2:]))
     entries = max(ports * elements, STARTS * users * (ports + chains * elements))
     if _is_exhaustive(method, ports, chains):
         entries = max(entries, math.comb(ports, chains))
     frames = max(1, (_CPU_ENTRIES if is_readable(paths.h) else _DEVICE_ENTRIES) // entries)
-    links = [_design_chunk(part, chains, gain, method, allowed) for part in paths.split(frames)]
+    links = [_design_chunk(part, chains, gain, method, levels) for part in paths.split(frames)]
     chosen = torch.cat([link.ports for link in links]).sort().values
     phases = torch.cat([link.phases for link in links])
-    if direct is None and ris_states is None:
-        phases = allowed.best(anchored(phases))
+    if direct is None and not isinstance(levels, Tensor):
+        phases = anchored(phases, levels)
     return Link(chosen.reshape(*batch, chains), phases.to(dtype).reshape(*batch, elements))
 
 
@@ -109,17 +109,15 @@ def _is_exhaustive(method: str, ports: int, chains: int) -> bool:
     return method == "svd" or math.comb(ports, chains) <= FEW_SUBSETS
 
 
-def _design_chunk(given: Paths, chains: int, gain: float, method: str, allowed: Allowed) -> Link:
+def _design_chunk(given: Paths, chains: int, gain: float, method: str, levels: Levels) -> Link:
     """The links (B, 1, ...) of B frames. The search keeps their precision; ascent takes double."""
-    paths = _in_noise_units(given, gain)
+    h, g, direct = paths = _in_noise_units(given, gain)
+    if not _is_exhaustive(method, h.shape[1], chains):
+        return ascend(h, g, greedy_starts(h, g, chains, levels, direct), levels, direct)
     searched = paths.map(lambda values: values.to(given.h.dtype))
-    if method == "svd":
-        return best_subsets(searched, chains, allowed, count=1)
-    if _is_exhaustive(method, paths.h.shape[1], chains):
-        starts = best_subsets(searched, chains, allowed, count=STARTS)
-    else:
-        starts = greedy_starts(paths, chains, allowed)
-    return ascend(paths, starts, allowed)
+    count = 1 if method == "svd" else STARTS
+    best = best_subsets(searched.h, searched.g, chains, levels, count, searched.direct)
+    return best if method == "svd" else ascend(h, g, best, levels, direct)
 
 
 def _in_noise_units(paths: Paths, gain: float) -> Paths:

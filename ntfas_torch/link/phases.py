@@ -1,7 +1,7 @@
 """The values that a RIS element can take: any phase, 2^b evenly spaced ones, or given states."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,44 +14,19 @@ MOST_PHASE_BITS = 16
 LARGEST_MODULUS = 1.125
 """Of a passive element's coefficient, with 1 dB for the error of a measurement."""
 
-
-class Allowed(NamedTuple):
-    """`levels` evenly spaced phases, or the coefficients `states` (S,), or with neither any."""
-
-    levels: int | None = None
-    states: Tensor | None = None
-
-    def best(self, slope: Tensor, curvature: Tensor | None = None) -> Tensor:
-        """The allowed theta with the most 2 Re(conj(theta) slope) + curvature |theta|²."""
-        if self.states is not None:
-            states = self.states.to(slope.dtype)
-            gains = torch.view_as_real(slope.resolve_conj()) @ torch.view_as_real(2 * states).T
-            if curvature is not None:
-                gains = gains + curvature.unsqueeze(-1) * squared_magnitude(states)
-            return states[gains.max(-1).indices]
-        if self.levels is None:
-            return unit_phase(slope)
-        step = 2 * math.pi / self.levels
-        return phasor((slope.angle() / step).round() * step)
-
-    def uniform(self, shares: Tensor) -> Tensor:
-        """Evenly drawn coefficients, from real numbers that are uniform in [0, 1)."""
-        if self.states is not None:
-            return self.states.to(shares.dtype.to_complex())[(shares * len(self.states)).long()]
-        if self.levels is not None:
-            shares = (shares * self.levels).floor() / self.levels
-        return phasor(2 * math.pi * shares)
+Levels = int | Tensor | None
+"""A number of evenly spaced phases, the coefficients (S,) of the states, or None for any phase."""
 
 
-def allowed_values(phase_bits: int | None, ris_states: Any, device: torch.device) -> Allowed:
+def allowed_values(phase_bits: int | None, ris_states: Any, device: torch.device) -> Levels:
     """What the two options allow, of which at most one may be given."""
     if ris_states is None:
-        return Allowed(levels=phase_levels(phase_bits))
+        return phase_levels(phase_bits)
     if phase_bits is not None:
         raise OptionError(
             "phase_bits and ris_states both say what an element can take. Leave out phase_bits."
         )
-    return Allowed(states=_checked_states(ris_states).to(device))
+    return _checked_states(ris_states).to(device)
 
 
 def _checked_states(ris_states: Any) -> Tensor:
@@ -73,6 +48,32 @@ def phasor(angles: Tensor) -> Tensor:
     return torch.complex(angles.cos(), angles.sin())
 
 
-def anchored(values: Tensor) -> Tensor:
-    """Values (..., n), turned alike so that the first is real and not negative."""
-    return values * unit_phase(values[..., :1]).conj()
+def nearest_phase(values: Tensor, levels: Levels, curvature: Tensor | None = None) -> Tensor:
+    """The allowed theta with the most 2 Re(conj(theta) value) + curvature |theta|².
+
+    Where all have one modulus, that is the nearest in angle.
+    """
+    if levels is None:
+        return unit_phase(values)
+    if isinstance(levels, Tensor):
+        states = levels.to(values.dtype)
+        gains = torch.view_as_real(values.resolve_conj()) @ torch.view_as_real(2 * states).T
+        if curvature is not None:
+            gains = gains + curvature.unsqueeze(-1) * squared_magnitude(states)
+        return states[gains.max(-1).indices]
+    step = 2 * math.pi / levels
+    return phasor((values.angle() / step).round() * step)
+
+
+def uniform_phase(shares: Tensor, levels: Levels) -> Tensor:
+    """Evenly drawn coefficients, from real numbers that are uniform in [0, 1)."""
+    if isinstance(levels, Tensor):
+        return levels.to(shares.dtype.to_complex())[(shares * len(levels)).long()]
+    return phasor(2 * math.pi * (shares if levels is None else (shares * levels).floor() / levels))
+
+
+def anchored(values: Tensor, levels: int | None) -> Tensor:
+    """`nearest_phase` of values (..., Nr), turned so that the first is 1."""
+    directions = unit_phase(values)
+    turned = directions * directions[..., :1].conj()
+    return turned if levels is None else nearest_phase(turned, levels)

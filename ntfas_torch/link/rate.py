@@ -1,7 +1,6 @@
 """A link, its spectral efficiency, and the random link that serves as a baseline."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from ntfas_torch.checks import real_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, is_readable
 from ntfas_torch.link.candidates import Paths, log_det
-from ntfas_torch.link.phases import LARGEST_MODULUS, allowed_values
+from ntfas_torch.link.phases import LARGEST_MODULUS, allowed_values, uniform_phase
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import noise_variance
 from ntfas_torch.model.system import System
@@ -40,7 +39,7 @@ def spectral_efficiency(
     broadcast over their batch axes. The result has the channels' precision and device, and is NaN
     for a frame that is not finite.
     """
-    h, g, direct = checked_channels(ris_to_bs, user_to_ris, direct)
+    h, g, direct = checked_paths(ris_to_bs, user_to_ris, direct)
     ports, phases = _checked_link(link, h)
     batch = _common_batch(h.shape[:-2], ports.shape[:-1], phases.shape[:-1])
 
@@ -59,8 +58,8 @@ def random_link(
 ) -> Link:
     """The paper's baseline: a uniform subset of the ports, and uniform phases or states."""
     order = draws.uniform("link ports", system.ports).argsort(stable=True)
-    allowed = allowed_values(phase_bits, ris_states, order.device)
-    phases = allowed.uniform(draws.uniform("link phases", system.ris_elements))
+    levels = allowed_values(phase_bits, ris_states, order.device)
+    phases = uniform_phase(draws.uniform("link phases", system.ris_elements), levels)
     return Link(order[:, : system.rf_chains].sort().values, phases)
 
 
@@ -69,24 +68,31 @@ def amplitude(users: int, snr_db: float) -> float:
     return noise_variance(users, real_number("snr_db", snr_db, -1000, 1000)) ** -0.5
 
 
-def checked_channels(ris_to_bs: Any, user_to_ris: Any, direct: Any = None) -> Paths:
-    """H (..., N, Nr), G (..., Nr, K) and D (..., N, K) alike in dtype and in their batch axes."""
+def checked_channels(ris_to_bs: Any, user_to_ris: Any) -> tuple[Tensor, Tensor]:
+    """Complex tensors H (..., N, Nr) and G (..., Nr, K) of one dtype, with equal batch axes."""
     h, g = as_complex(ris_to_bs), as_complex(user_to_ris)
     if min(h.ndim, g.ndim) < 2 or h.shape[-1] != g.shape[-2] or 0 in h.shape[-2:] + g.shape[-2:]:
         raise InputError(
             f"ris_to_bs has shape {tuple(h.shape)} and user_to_ris {tuple(g.shape)}, but they must "
             "be H (..., N, Nr) and G (..., Nr, K), in that order."
         )
-    paths = Paths(h, g, None if direct is None else as_complex(direct))
-    if paths.direct is not None and paths.direct.shape[-2:] != (h.shape[-2], g.shape[-1]):
+    batch, dtype = _common_batch(h.shape[:-2], g.shape[:-2]), torch.promote_types(h.dtype, g.dtype)
+    return h.to(dtype).expand(*batch, -1, -1), g.to(h.device, dtype).expand(*batch, -1, -1)
+
+
+def checked_paths(ris_to_bs: Any, user_to_ris: Any, direct: Any) -> Paths:
+    """`checked_channels`, and D (..., N, K) alike if there is one."""
+    h, g = checked_channels(ris_to_bs, user_to_ris)
+    if direct is None:
+        return Paths(h, g, None)
+    d = as_complex(direct)
+    if d.shape[-2:] != (h.shape[-2], g.shape[-1]):
         raise InputError(
-            f"direct has shape {tuple(paths.direct.shape)}, but these channels need D (..., N, K) "
-            f"with N = {h.shape[-2]} and K = {g.shape[-1]}."
+            f"direct has shape {tuple(d.shape)}, but these channels need D (..., N, K) with "
+            f"N = {h.shape[-2]} and K = {g.shape[-1]}."
         )
-    given = [values for values in paths if values is not None]
-    batch = _common_batch(*(values.shape[:-2] for values in given))
-    dtype = reduce(torch.promote_types, (values.dtype for values in given))
-    return paths.map(lambda values: values.to(h.device, dtype).expand(*batch, -1, -1))
+    batch, dtype = _common_batch(h.shape[:-2], d.shape[:-2]), torch.promote_types(h.dtype, d.dtype)
+    return Paths(h, g, d).map(lambda values: values.to(h.device, dtype).expand(*batch, -1, -1))
 
 
 def _checked_link(link: Link, ris_to_bs: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ntfas_torch.linalg import energy, inner, is_readable, khatri_rao, top_eigenvector
 from ntfas_torch.link.candidates import Paths, log_det
-from ntfas_torch.link.phases import Allowed, anchored, phasor
+from ntfas_torch.link.phases import Levels, anchored, nearest_phase, phasor
 from ntfas_torch.link.rate import Link
 
 _CACHE_ENTRIES = 2**19
@@ -25,20 +25,23 @@ _SQUARINGS = {torch.complex64: (7, 16), torch.complex128: (8, 32)}
 """What suffices for most eigenvectors, and what suffices when the top two eigenvalues are close."""
 
 
-def best_subsets(paths: Paths, chains: int, allowed: Allowed, count: int) -> Link:
+def best_subsets(
+    h: Tensor, g: Tensor, chains: int, levels: Levels, count: int, direct: Tensor | None = None
+) -> Link:
     """The `count` best candidates, as ports (B, count, M) and phases (B, count, Nr), best first.
 
     Phases are rounded to what is allowed before they are rated. Ties go to the earlier subset.
     """
+    paths = Paths(h, g, direct)
     subsets = torch.as_tensor(_all_subsets(paths.h.shape[1], chains), device=paths.h.device)
     budget = _CACHE_ENTRIES if is_readable(paths.h) else _DEVICE_ENTRIES
     at_once = max(1, budget // (chains * math.prod(paths.g.shape[1:])))
     rates = [
-        torch.cat([_rated(chunk.at(part[None]), allowed)[0] for part in subsets.split(at_once)], 1)
+        torch.cat([_rated(chunk.at(part[None]), levels)[0] for part in subsets.split(at_once)], 1)
         for chunk in paths.split(max(1, at_once // len(subsets)))
     ]
     ports = subsets[torch.cat(rates).argsort(descending=True, stable=True)[:, :count]]
-    return Link(ports, _rated(paths.at(ports), allowed)[1])
+    return Link(ports, _rated(paths.at(ports), levels)[1])
 
 
 @functools.lru_cache(maxsize=8)
@@ -46,12 +49,12 @@ def _all_subsets(ports: int, chains: int) -> np.ndarray:
     return np.array(list(itertools.combinations(range(ports), chains)), np.int64)
 
 
-def _rated(selected: Paths, allowed: Allowed) -> tuple[Tensor, Tensor]:
+def _rated(selected: Paths, levels: Levels) -> tuple[Tensor, Tensor]:
     """The rates (B, S) of the selected ports, and the phases (B, S, Nr) that give them."""
-    aims = anchored(_singular_vector(selected))[..., -selected.g.shape[1] :]
-    turns = 1 if allowed.states is None else _TURNS
+    aims = anchored(_singular_vector(selected), None)[..., -selected.g.shape[1] :]
+    turns = _TURNS if isinstance(levels, Tensor) else 1
     angles = torch.arange(turns, device=aims.device).to(aims.real) * (2 * math.pi / turns)
-    phases = torch.stack([allowed.best(aims * turn) for turn in phasor(angles)])
+    phases = torch.stack([nearest_phase(aims * turn, levels) for turn in phasor(angles)])
     rates, best = torch.stack([log_det(selected.equivalent(each)) for each in phases]).max(0)
     return rates, phases.take_along_dim(best[None, ..., None], 0)[0]
 
