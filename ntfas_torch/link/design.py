@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ntfas_torch.checks import one_of, whole_number
 from ntfas_torch.errors import InputError
@@ -74,8 +75,8 @@ def design_link(
             each subset before it rates them. It says nothing of the sounding: `ris_states` is
             for a surface that has only a few states.
         direct: D (..., N, K), which adds to H diag(phases) G. Its batch axes broadcast too.
-        ris_states: (S,) reflection coefficients to keep to, in place of `phase_bits`. They may be
-            lossy and unevenly spaced.
+        ris_states: (S,) reflection coefficients to keep to, or "1bit", "2bit", ..., in place of
+            `phase_bits`. They may be lossy and unevenly spaced.
 
     Returns:
         Ports (..., M) and phases (..., Nr), with the channels' precision and device. Without

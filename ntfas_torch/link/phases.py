@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import OptionError
-from ntfas_torch.linalg import as_complex, squared_magnitude, unit_phase
+from ntfas_torch.linalg import squared_magnitude, unit_phase
+from ntfas_torch.model.ris_states import checked_states
 
 MOST_PHASE_BITS = 16
 LARGEST_MODULUS = 1.125
@@ -26,14 +27,7 @@ def allowed_values(phase_bits: int | None, ris_states: Any, device: torch.device
         raise OptionError(
             "phase_bits and ris_states both say what an element can take. Leave out phase_bits."
         )
-    return _checked_states(ris_states).to(device)
-
-
-def _checked_states(ris_states: Any) -> Tensor:
-    states = as_complex(ris_states).detach().cpu().to(torch.complex128)
-    if states.ndim != 1 or not len(states) or not (states.abs() <= LARGEST_MODULUS).all():
-        raise OptionError("ris_states must list reflection coefficients of modulus at most 1.")
-    return states
+    return torch.tensor(checked_states(ris_states), device=device)
 
 
 def phase_levels(phase_bits: int | None) -> int | None:

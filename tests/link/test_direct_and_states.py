@@ -126,7 +126,7 @@ def test_units_and_bad_direct_links_spoil_nothing(with_direct, method, options):
         ({"direct": np.ones((4, 8))}, "N = 8 and K = 4"),
         ({"direct": np.ones((3, 8, 4))}, "batch axes"),
         ({"ris_states": LOPSIDED, "phase_bits": 1}, "Leave out phase_bits"),
-        ({"ris_states": [0, 90, 180]}, "modulus"),
+        ({"ris_states": [0, 90, 180]}, "not phases"),
         ({"ris_states": [1, np.nan]}, "ris_states"),
         ({"ris_states": []}, "ris_states"),
     ],
