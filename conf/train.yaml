@@ -5,29 +5,41 @@ defaults:
   - experiment: null
 
 model:
-  receiver: bals # or refined
+  receiver: bals # or refined, or a name from the catalog below
   init: algebraic # or free
   layers: 4
   rounds: 3 # of refined
-  learn:
-    relaxation: true
-    momentum: true
-    ridge: true
-    start: true
-    temperature: true # of refined
+  learn: # auto is true, unless a calibration is learned
+    relaxation: auto
+    momentum: auto
+    ridge: auto
+    start: auto
+    temperature: auto # of refined
     schedule: false # the codes and the RIS phases
+    calibration: false # the surface's true Theta
+catalog: {} # your own modules, as in +catalog.mine._target_=mine.py:Mine model.receiver=mine
 
-loss: supervised # or self_supervised
-snr_db: [-5, 20] # training frames are spread evenly from the lowest to the highest
+# Recorded frames in place of drawn ones: a file, a list, a folder, or a pattern such as "day*.mat".
+input: null
+names: { 'Y': null, Theta: null, C: null, x1: null, S: null, ports: null, H: null, G: null, X: null, D: null }
+axes: null # the order of the stored axes, as in MTIP
+port_base: null # whether ports counts from 0 or 1
+ports: null # N, where the file leaves it open
+direct_link: auto # whether the frames hold one; auto follows the file
+aperture: null # for ports that were not sounded, as is covariance.path
+grid: null
+
+loss: auto # supervised where the truth is known, else self_supervised
+snr_db: [-5, 20] # drawn frames are spread evenly from the lowest to the highest
 steps: 300
 batch_size: 64
 learning_rate: 0.02
 validation:
   every: 25 # steps
-  frames: 256
-  share: 0.2 # of a channel file's realisations, held out from its end
+  frames: 256 # with input, at most
+  share: 0.2 # of the frames of input, or of a channel file's realisations, held out from the end
 devices: 1 # processes or GPUs
 
 hydra:
   help:
-    header: Train an unrolled receiver, and write best.ckpt and last.ckpt into output.
+    header: Train a receiver or calibrate a surface, and write best.ckpt and last.ckpt into output.

@@ -1,4 +1,4 @@
-"""`ntfas-train`: train an unrolled receiver."""
+"""`ntfas-train`: train a receiver, or calibrate a surface."""
 
 from ntfas_torch.cli.launch import Job, launch
 

@@ -1,12 +1,14 @@
 """The schedule that a module works with, wherever in it the receivers are."""
 
+from typing import Any
+
 import numpy as np
 from torch import nn
 
 from ntfas_torch.model.schedule import Schedule
 
 
-def schedule_holders(module: nn.Module) -> list[nn.Module]:
+def schedule_holders(module: nn.Module) -> list[Any]:
     """The parts of `module`, itself included, that keep a `Schedule` as `.schedule`."""
     return [
         part for part in module.modules() if isinstance(getattr(part, "schedule", None), Schedule)
@@ -15,7 +17,7 @@ def schedule_holders(module: nn.Module) -> list[nn.Module]:
 
 def schedule_of(module: nn.Module) -> Schedule | None:
     """The schedule of the outermost part that has one."""
-    return next((vars(part).get("schedule") for part in schedule_holders(module)), None)
+    return next((part.schedule for part in schedule_holders(module)), None)
 
 
 def schedule_differences(one: Schedule, other: Schedule) -> list[str]:

@@ -1,1 +1,1 @@
-"""Training unrolled receivers through Lightning."""
+"""Training receivers and calibrating surfaces, through Lightning."""

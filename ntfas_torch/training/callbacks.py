@@ -1,5 +1,6 @@
-"""Checkpoints, the log of validations, and the progress bar."""
+"""Checkpoints, the log of validations, the progress bar, and signals."""
 
+import signal
 import sys
 from pathlib import Path
 from typing import Any, cast
@@ -8,7 +9,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
-from ntfas_torch.receivers.checkpoint import write_checkpoint
+from ntfas_torch.receivers.checkpoint import read_checkpoint, write_checkpoint
 from ntfas_torch.results.table import write_table
 from ntfas_torch.training.module import UnrolledTraining
 
@@ -16,12 +17,15 @@ BEST, LAST, METRICS = "best.ckpt", "last.ckpt", "metrics.csv"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Writes whole files or none, and takes any character in a path."""
+    """Writes whole files or none, and takes any character in a path. Reading runs no code."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         write_checkpoint(Path(path), checkpoint)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
 
 
 class KeepResults(Callback):
@@ -68,3 +72,24 @@ class Progress(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()
+
+
+class KeepSignals(Callback):
+    """Takes SIGTERM and Ctrl-C back from Lightning, and gives them to whoever had them.
+
+    Lightning would stop at a SIGTERM that submitit lets pass in order to requeue its job.
+    """
+
+    def __init__(self) -> None:
+        self.handlers = {each: signal.getsignal(each) for each in (signal.SIGTERM, signal.SIGINT)}
+
+    def restore(self, *_: Any) -> None:
+        for number, handler in self.handlers.items():
+            if handler is not None and signal.getsignal(number) is not handler:
+                signal.signal(number, handler)
+
+    on_sanity_check_start = on_train_start = restore  # type: ignore[assignment]

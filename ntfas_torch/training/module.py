@@ -1,47 +1,50 @@
-"""The Lightning module. It draws its own frames, so a "batch" from the loaders is just a number."""
+"""The Lightning module. It fetches its own frames, so a loader's "batch" is just a number."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
-from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ntfas_torch.analysis.metrics import nmse
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
-from ntfas_torch.model.frames import Truth, draw_truth
-from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.checkpoint import ENTRY, describe_receiver
-from ntfas_torch.receivers.estimate import Estimate
-from ntfas_torch.training.losses import log_loss, misfit, supervised_errors
+from ntfas_torch.model.frames import Truth
+from ntfas_torch.receivers.checkpoint import ENTRY
+from ntfas_torch.training.examples import Examples
+from ntfas_torch.training.losses import beyond_misfit, log_loss, logarithms, misfit
+from ntfas_torch.training.network import seeded
+from ntfas_torch.training.objective import Objective
 from ntfas_torch.training.plan import GROUP, Plan
-from ntfas_torch.training.trained_schedule import TrainedSchedule
 
 VALIDATION_SNRS = 4
 
 
-class UnrolledTraining(LightningModule):
-    """Trains `receiver`, and its schedule if the plan says so.
+class UnrolledTraining(Objective):
+    """Trains `receiver`, and its schedule or a calibration if the plan says so.
 
     A training batch follows from (seed, rank, step), so that a resumed run sees the frames of an
     unbroken one and no two ranks see the same. An epoch is the steps between two validations.
+    The SNR of a recorded frame is unknown, so each has a logarithm of its own in the loss.
 
     Attributes:
-        history: one row per validation, with the step, the losses and the NMSE at each SNR.
+        history: one row per validation, with the step, the losses, and the NMSE and the misfit.
     """
 
-    def __init__(self, receiver: BALSReceiver, plan: Plan) -> None:
-        super().__init__()
-        self.receiver, self.plan = receiver, plan
-        self.schedule = TrainedSchedule(receiver.schedule) if plan.learn_schedule else None
+    def __init__(self, receiver: nn.Module, plan: Plan) -> None:
+        super().__init__(receiver, plan)
         self.history: list[dict[str, float]] = []
-        self._training_losses: list[Tensor] = []
-        self._validation_sums: list[Tensor] = []
+        self._losses: list[Tensor] = []
+        self._mishaps: dict[str, list[Tensor]] = {"failed_frames": [], "skipped_steps": []}
+        self._sums: dict[str, Tensor] = {}
 
     def training_frames(self, step: int, rank: int) -> tuple[Truth, Tensor]:
-        """The truth of one batch, and its SNRs (F,): one from each slice of the range."""
+        """The truth of one drawn batch, and its SNRs (F,): one from each slice of the range."""
         plan = self.plan
         draws = self._draws(f"train/{rank}", step * plan.batch_size, plan.batch_size)
         group = math.gcd(GROUP, plan.batch_size)
@@ -53,24 +56,65 @@ class UnrolledTraining(LightningModule):
         truth = self._truth(draws, plan.training_channel)
         return truth, (low + (high - low) * position).repeat_interleave(group)
 
+    def training_examples(self, step: int, rank: int) -> Examples:
+        """One batch. Recordings that are too few to fill all batches are shared out."""
+        plan = self.plan
+        if plan.recordings is None:
+            return self.drawn(*self.training_frames(step, rank))
+        kept = plan.recordings.count - plan.validation_frames
+        generator = np.random.default_rng([plan.scenario.seed, step])
+        chosen = generator.choice(kept, min(kept, plan.batch_size * plan.devices), replace=False)
+        return plan.recordings.take(sorted(chosen[rank :: plan.devices].tolist()), self.device)
+
+    def validation_examples(self, start: int) -> Iterator[tuple[float | None, Examples]]:
+        """One batch of the frames that every rank validates on, with its SNR if it is drawn."""
+        plan = self.plan
+        count = min(plan.batch_size, plan.validation_frames - start)
+        if plan.recordings is not None:
+            first = plan.recordings.count - plan.validation_frames + start
+            yield None, plan.recordings.take(range(first, first + count), self.device)
+        else:
+            truth = self._truth(self._draws("validation", start, count), plan.validation_channel)
+            yield from ((snr_db, self.drawn(truth, snr_db)) for snr_db in self.validation_snrs())
+
     def training_step(self, batch: int) -> Tensor:
-        truth, snr_db = self.training_frames(self.global_step, self.global_rank)
-        loss = log_loss(self.receive(truth, snr_db)[1], math.gcd(GROUP, len(snr_db)))
-        self.log("train_loss", loss, batch_size=len(snr_db))
-        self._training_losses.append(loss.detach())
+        plan, place = self.plan, (self.global_step, self.global_rank)
+        examples = self.training_examples(*place)
+        with seeded(self.device, plan.scenario.seed, *place):
+            estimate = self.estimate(examples)
+        group = 1 if plan.recordings else math.gcd(GROUP, plan.batch_size)
+        loss = log_loss(self.errors(estimate, examples), group)
+        if not loss.requires_grad:
+            raise InputError(
+                f"No gradient leads from the loss to a parameter of {plan.model.name}. Let what "
+                "forward returns depend on them, with no detach, NumPy or no_grad on the way."
+            )
+        self.log("train_loss", loss, batch_size=len(examples.received))
+        self._losses.append(loss.detach())
+        self._mishaps["failed_frames"].append((~estimate.ok).sum())
         return loss
 
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """One gradient that is not finite would spoil the weights for good."""
+        gradients = [each.grad for each in self.parameters() if each.grad is not None]
+        spoilt = ~torch.stack([gradient.isfinite().all() for gradient in gradients]).all()
+        for gradient in gradients:
+            gradient.masked_fill_(spoilt, 0)
+        self._mishaps["skipped_steps"].append(spoilt)
+
     def validation_step(self, start: int) -> None:
-        """Every rank validates on the same fixed frames, at each of a few SNRs."""
-        count = min(self.plan.batch_size, self.plan.validation_frames - start)
-        truth = self._truth(self._draws("validation", start, count), self.plan.validation_channel)
-        sums = []
-        for snr_db in self.validation_snrs():
-            estimate, errors = self.receive(truth, snr_db)
-            sums.append(
-                torch.cat([nmse(estimate.cascade, truth.cascade)[:, None], errors], 1).sum(0)
-            )
-        self._validation_sums.append(torch.stack(sums))
+        schedule, recorded = self.believed(), self.plan.recordings is not None
+        for snr_db, examples in self.validation_examples(start):
+            with seeded(self.device, self.plan.scenario.seed, "validation", start):
+                estimate = self.estimate(examples)
+            errors, at = self.errors(estimate, examples), "" if recorded else f"_at_{snr_db:g}"
+            figures = {f"loss{at}": logarithms(errors) if recorded else errors}
+            if examples.cascade is not None:
+                figures[f"nmse_db{at}"] = nmse(estimate.cascade, examples.cascade)
+            if (recorded or self.calibration) and not beyond_misfit(estimate, schedule):
+                figures[f"misfit_db{at}"] = misfit(estimate, examples.received, schedule)
+            for name, values in figures.items():
+                self._sums[name] = self._sums.get(name, 0) + values.sum(0)
 
     def validation_snrs(self) -> list[float]:
         low, high = self.plan.snr_range
@@ -79,16 +123,19 @@ class UnrolledTraining(LightningModule):
         )
 
     def on_validation_epoch_end(self) -> None:
-        means = torch.stack(self._validation_sums).sum(0) / self.plan.validation_frames
-        row = {"validation_loss": float(log_loss(means[:, 1:], 1))}
-        for snr_db, error in zip(self.validation_snrs(), means[:, 0], strict=True):
-            row[f"nmse_db_at_{snr_db:g}"] = float(10 * error.log10())
+        means = {name: each / self.plan.validation_frames for name, each in self._sums.items()}
+        terms = torch.stack([means.pop(name) for name in self._sums if name.startswith("loss")])
+        loss = terms.sum() if self.plan.recordings else log_loss(terms, 1)
+        row = {"validation_loss": float(loss.nan_to_num(math.inf, math.inf))}
+        row |= {name: float(10 * mean.log10()) for name, mean in means.items()}
         if not self.trainer.sanity_checking:
             self.log_dict(row)
-        if self._training_losses:
-            row["train_loss"] = float(torch.stack(self._training_losses).mean())
+        if self._losses:
+            row["train_loss"] = float(torch.stack(self._losses).mean())
+        row |= {name: int(sum(each)) for name, each in self._mishaps.items() if sum(each)}
         self.history.append({"step": self.global_step, **row})
-        self._training_losses, self._validation_sums = [], []
+        for collected in (self._losses, self._sums, *self._mishaps.values()):
+            collected.clear()
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.plan.learning_rate, betas=(0.9, 0.99))
@@ -102,12 +149,7 @@ class UnrolledTraining(LightningModule):
         return _numbers(range(0, self.plan.validation_frames, self.plan.batch_size))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        schedule = self.receiver.schedule if self.schedule is None else self.schedule.frozen()
-        plan = self.plan
-        checkpoint[ENTRY] = describe_receiver(
-            self.receiver, schedule, plan.scenario.system, plan.learn_schedule, plan.channel_file
-        )
-        checkpoint["history"] = self.history
+        checkpoint[ENTRY], checkpoint["history"] = self.entry(), self.history
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = checkpoint["history"]
@@ -115,19 +157,10 @@ class UnrolledTraining(LightningModule):
     def _draws(self, split: str, start: int, count: int) -> Draws:
         return replace(self.plan.scenario.draws(start, count, split), device=self.device)
 
-    def _truth(self, draws: Draws, channel: Any) -> Truth:
-        scenario = self.plan.scenario
-        return draw_truth(draws, scenario.system, channel, scenario.constellation, scenario.effects)
-
-    def receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
-        """The estimate, and the errors (F, terms) that make up the loss."""
-        schedule = self.receiver.schedule if self.schedule is None else self.schedule()
-        received = truth.receive(schedule, snr_db)
-        estimate = self.receiver(received, truth.reference, schedule=schedule)
-        if self.plan.loss == "supervised":
-            return estimate, supervised_errors(estimate, truth)
-        return estimate, misfit(estimate, received, schedule)
+    def _truth(self, draws: Draws, channel: Channel) -> Truth:
+        return replace(self.plan.scenario, channel=channel).truth(draws)
 
 
 def _numbers(numbers: range) -> DataLoader:
-    return DataLoader(numbers, batch_size=None)  # type: ignore[arg-type]
+    # With a generator of its own, a loader leaves the caller's random numbers alone.
+    return DataLoader(numbers, batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]

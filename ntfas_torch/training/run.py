@@ -1,105 +1,78 @@
 """One training run in its folder, from the start or from where it stopped."""
 
-import importlib.util
 import logging
-import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from lightning import Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
-from lightning.pytorch.utilities.warnings import PossibleUserWarning
-
-from ntfas_torch.options.scenario import build_scenario
-from ntfas_torch.options.values import flatten
-from ntfas_torch.receivers.checkpoint import load_receiver, read_checkpoint
+from ntfas_torch.io.write import write_arrays
+from ntfas_torch.receivers.checkpoint import read_checkpoint
 from ntfas_torch.results.folder import claim_folder
-from ntfas_torch.training.callbacks import (
-    BEST,
-    LAST,
-    METRICS,
-    AtomicCheckpointIO,
-    KeepResults,
-    Progress,
-)
+from ntfas_torch.results.table import write_table
+from ntfas_torch.training.callbacks import BEST, LAST, METRICS
 from ntfas_torch.training.figures import FIGURES, draw_training
+from ntfas_torch.training.fit import fit
 from ntfas_torch.training.module import UnrolledTraining
-from ntfas_torch.training.plan import Plan, build_plan, build_receiver
+from ntfas_torch.training.network import build_network
+from ntfas_torch.training.outcome import Training, conclude, layer_residuals
+from ntfas_torch.training.setup import plan_run
+from ntfas_torch.training.summary import summarise
 
-_DECISIVE = ("model", "loss", "snr_db", "steps", "batch_size", "learning_rate", "validation")
+RESIDUALS, CALIBRATION = "residuals.csv", "calibration.mat"
+_PRODUCTS = (BEST, LAST, METRICS, RESIDUALS, CALIBRATION, *(f"{n}.p[nd][gf]" for n in FIGURES))
 
 log = logging.getLogger(__name__)
 
 
-def train(options: Mapping[str, Any], folder: Path, typed: Collection[str] = ()) -> None:
-    """Train as `options` say, and write checkpoints, logs and figures into `folder`."""
-    scenario = build_scenario(options, typed)
-    receiver = build_receiver(options["model"], scenario)
-    module = UnrolledTraining(receiver, build_plan(options, scenario))
-    identity = scenario.settings | flatten({key: options[key] for key in (*_DECISIVE, "devices")})
-    identity |= {key: f"a file with digest {value}" for key, value in scenario.digests.items()}
-    record = {"command": "train", "config": options, "identity": identity}
-    products = (BEST, LAST, METRICS, *(f"{name}.p[nd][gf]" for name in FIGURES))
-    with claim_folder(folder, record, products):
-        done = read_checkpoint(folder / LAST)["global_step"] if (folder / LAST).exists() else 0
-        if done:
-            log.info(f"Carrying on from step {done} of {module.plan.steps}.")
-        if done < module.plan.steps:
-            _fit(module, folder, resume=done > 0)
-        history = read_checkpoint(folder / LAST)["history"]
-        draw_training(folder, history, load_receiver(folder / BEST))
-    log.info(_summary(history))
-    log.info(f"Wrote {folder / BEST}. Evaluate it with checkpoint=FILE.")
+def train(options: Mapping[str, Any], folder: Path | None, typed: Collection[str] = ()) -> Training:
+    """Train as `options` say, and write checkpoints, tables and figures into `folder`, if any."""
+    with TemporaryDirectory(prefix="ntfas-train-", ignore_cleanup_errors=True) as name:
+        scratch = Path(name)
+        plan, identity = plan_run(options, typed, scratch)
+        module = UnrolledTraining(build_network(plan.model, plan.scenario), plan)
+        untrained = layer_residuals(module)
+        log.info(_aim(module))
+        place = folder or scratch / "run"
+        record = {"command": "train", "config": options, "identity": identity}
+        with claim_folder(place, record, _PRODUCTS):
+            done = read_checkpoint(place / LAST)["global_step"] if (place / LAST).exists() else 0
+            if done:
+                log.info(f"Carrying on from step {done} of {plan.steps}.")
+            try:
+                if done < plan.steps:
+                    fit(module, place, scratch, resume=done > 0)
+            except KeyboardInterrupt:
+                if folder:
+                    log.info(f"\nTo carry on from the last validation, repeat with output={folder}")
+                raise
+            training = conclude(module, place, untrained)
+            if folder:
+                _publish(training, folder)
+    summarise(training)
+    if folder:
+        log.info(f"Wrote {folder / BEST}. {_use(module)}")
+    return training
 
 
-def _fit(module: UnrolledTraining, folder: Path, resume: bool) -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)  # banners and advertisements
-    with warnings.catch_warnings():
-        # The loaders only count, and need no workers.
-        warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = _trainer(module.plan, folder)
-        try:
-            trainer.fit(module, ckpt_path=folder / LAST if resume else None, weights_only=True)
-        except SystemExit:  # what Lightning turns Ctrl-C and SIGTERM into
-            log.info(f"\nTo carry on from the last validation, repeat with output={folder}")
-            raise KeyboardInterrupt from None
+def _publish(training: Training, folder: Path) -> None:
+    if training.residuals:
+        write_table(folder / RESIDUALS, training.residuals)
+    if training.calibrated:
+        both = {"Theta": training.calibrated, "Theta_nominal": training.schedule}
+        write_arrays(folder / CALIBRATION, {name: each.phase_values for name, each in both.items()})
+    draw_training(folder, training.curve, training.receiver, training)
 
 
-def _trainer(plan: Plan, folder: Path) -> Trainer:
-    device = plan.scenario.device
-    tensorboard = importlib.util.find_spec("tensorboard") is not None
-    return Trainer(
-        accelerator=device.type,
-        devices=[device.index] if device.index is not None and plan.devices == 1 else plan.devices,
-        # Spawned ranks do not rerun the command line, and so also work within a multirun.
-        strategy=DDPStrategy(start_method="spawn") if plan.devices > 1 else "auto",
-        plugins=[AtomicCheckpointIO(), LightningEnvironment()],
-        use_distributed_sampler=False,
-        max_steps=plan.steps,
-        max_epochs=-1,
-        reload_dataloaders_every_n_epochs=1,  # the last may be shorter
-        gradient_clip_val=1.0,
-        num_sanity_val_steps=-1,  # the untrained network's figures are the curve's first point
-        callbacks=[KeepResults(folder), Progress()],
-        logger=TensorBoardLogger(folder, "tensorboard", version="") if tensorboard else False,
-        log_every_n_steps=1,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-        default_root_dir=folder,
-    )
+def _aim(module: UnrolledTraining) -> str:
+    plan = module.plan
+    aims = [f"{plan.model.name}, {plan.loss.replace('_', '-')}"] * module.follows_loss
+    aims += ["the calibration, self-supervised"] * plan.model.learn_calibration
+    return f"Learning {', and '.join(aims)}."
 
 
-def _summary(history: list[dict[str, float]]) -> str:
-    first, best = history[0], min(history, key=lambda row: row["validation_loss"])
-    lines = [f"NMSE on the validation frames, untrained and at the best step ({best['step']}):"]
-    for key in first:
-        if key.startswith("nmse_db_at_"):
-            snr_db = key.removeprefix("nmse_db_at_")
-            lines.append(f"  SNR {snr_db:>5} dB: {first[key]:7.2f} dB  {best[key]:7.2f} dB")
-    return "\n".join(lines)
+def _use(module: UnrolledTraining) -> str:
+    model = module.plan.model
+    weights = "checkpoint" if model.entry is None else f"+catalog.{model.name}.checkpoint"
+    options = [weights] * module.follows_loss + ["calibration"] * model.learn_calibration
+    return f"Evaluate it with {' '.join(f'{option}=FILE' for option in options)}."

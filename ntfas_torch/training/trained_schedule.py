@@ -7,12 +7,15 @@ from ntfas_torch.model.schedule import Schedule
 
 
 class TrainedSchedule(nn.Module):
-    """Turns each phase and code of `schedule` by a learned angle, which keeps its modulus."""
+    """Turns each phase and code of `schedule` by a learned angle, which keeps its modulus.
 
-    def __init__(self, schedule: Schedule) -> None:
+    With `fixed_phases` only the codes turn, as on a surface with few states.
+    """
+
+    def __init__(self, schedule: Schedule, fixed_phases: bool = False) -> None:
         super().__init__()
         self.start = schedule
-        self.phase_angles = nn.Parameter(torch.zeros(schedule.phase_values.shape))
+        self.phase_angles = nn.Parameter(torch.zeros(schedule.phase_values.shape), not fixed_phases)
         self.code_angles = nn.Parameter(torch.zeros(schedule.code_values.shape))
 
     def forward(self) -> Schedule:

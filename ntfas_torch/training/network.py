@@ -1,0 +1,146 @@
+"""The `model` options, and the untrained network that they describe."""
+
+import copy
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import nn
+
+from ntfas_torch.checks import one_of, switch, whole_number
+from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.options.scenario import Scenario
+from ntfas_torch.options.targets import DISPLAY_KEYS, build, locate
+from ntfas_torch.receivers.checkpoint import KINDS, read_trained
+from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_holders, schedule_of
+from ntfas_torch.solvers.learned import PARTS
+
+
+@dataclass(frozen=True)
+class Model:
+    """What is trained.
+
+    Attributes:
+        name: one of `KINDS`, or of the catalog.
+        entry: the catalog's, for a user's module.
+        parts: of our own layers that are learned.
+    """
+
+    name: str
+    entry: dict[str, Any] | None
+    init: str
+    layers: int
+    rounds: int
+    parts: tuple[str, ...]
+    learn_schedule: bool
+    learn_calibration: bool
+
+    @classmethod
+    def parse(cls, model: Mapping[str, Any], catalog: Mapping[str, Any]) -> Self:
+        for name in catalog.keys() & KINDS.keys():
+            raise OptionError(
+                f"{name} is trained as the options of model say. Give a module of your own "
+                "another name in the catalog."
+            )
+        name = one_of("model.receiver", model["receiver"], [*KINDS, *catalog])
+        init = one_of("model.init", model["init"], ("algebraic", "free"))
+        learn = {"calibration": False, **model["learn"]}
+        calibration = switch("model.learn.calibration", learn["calibration"])
+        # A few layers from a free start are no receiver until they are trained.
+        usual = not calibration or init == "free"
+        learn |= {part: usual for part in PARTS if learn[part] == "auto"}
+        entry = catalog.get(name)
+        return cls(
+            name,
+            entry and {key: value for key, value in entry.items() if key not in DISPLAY_KEYS},
+            init,
+            whole_number("model.layers", model["layers"]),
+            whole_number("model.rounds", model["rounds"], least=int(name == "refined")),
+            tuple(part for part in PARTS if switch(f"model.learn.{part}", learn[part])),
+            switch("model.learn.schedule", learn["schedule"]),
+            calibration,
+        )
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those of a user's module."""
+        entry = self.entry or {}
+        return {key: each for key, each in entry.items() if key not in ("_target_", "checkpoint")}
+
+
+def build_network(model: Model, scenario: Scenario) -> nn.Module:
+    """The network before training."""
+    if model.entry is not None:
+        network = _own_network(model, model.entry, scenario)
+    else:
+        options: dict[str, Any] = {"init": model.init, "layers": model.layers}
+        options |= {"learnable": list(model.parts), "symbols": scenario.system.symbols}
+        if model.name == "refined":
+            options |= {"modulation": scenario.constellation, "rounds": model.rounds}
+        network = receiver = KINDS[model.name](scenario.schedule, **options)
+        receiver.check_symbols(scenario.system.symbols)
+    if model.learn_schedule or model.learn_calibration:
+        if not holders_of(network, scenario.schedule):
+            raise InputError(
+                f"A learned schedule or calibration cannot reach {model.name}. Let it hold one of "
+                "our receivers, or keep the schedule as self.schedule and read it in forward."
+            )
+    elif not has_weights(network):
+        raise InputError(
+            "There is nothing to train. Switch on a part of model.learn, or give a module that "
+            "has parameters."
+        )
+    return network
+
+
+def has_weights(network: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in network.parameters())
+
+
+def holders_of(network: nn.Module, schedule: Schedule) -> list[Any]:
+    """The parts of `network` that work with `schedule`."""
+    parts = schedule_holders(network)
+    return [part for part in parts if not schedule_differences(part.schedule, schedule)]
+
+
+@contextmanager
+def seeded(device: torch.device, *names: object) -> Iterator[None]:
+    """Make PyTorch's own random numbers, as in dropout, follow from `names`, for a while."""
+    seed = int.from_bytes(hashlib.sha256(repr(names).encode()).digest()[:7])
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            with torch.cuda.device(gpu):
+                torch.cuda.manual_seed(seed)
+        yield
+
+
+def _own_network(model: Model, entry: Mapping[str, Any], scenario: Scenario) -> nn.Module:
+    name = f"catalog.{model.name}"
+    target = locate(name, entry)
+    with seeded(scenario.device, scenario.seed, "weights"):
+        network = build(
+            name,
+            {"_target_": entry["_target_"], **model.arguments},
+            schedule=scenario.schedule,
+            system=scenario.system,
+            modulation=scenario.constellation,
+        )
+    if not isinstance(network, nn.Module):
+        raise InputError(f"{name} must be a torch.nn.Module, and is a {type(network).__name__}.")
+    if network is target:  # already built, and the user's to keep
+        held = schedule_of(network)
+        if held and (differences := schedule_differences(held, scenario.schedule)):
+            raise InputError(
+                f"The module was built for {held}, and the frames' schedule differs in "
+                f"{' and '.join(differences)}. Give its class, or options that fit it."
+            )
+        network = copy.deepcopy(network)
+    if entry.get("checkpoint") is not None:
+        read_trained(str(entry["checkpoint"])).load_into(network, model.arguments)
+    return network.train()

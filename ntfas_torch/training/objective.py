@@ -1,0 +1,119 @@
+"""What is trained, and the errors that it makes: a receiver, its schedule and a calibration."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from ntfas_torch.errors import InputError
+from ntfas_torch.model.frames import Truth
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.receivers.call import call_receiver
+from ntfas_torch.receivers.checkpoint import OWN, describe_receiver, plain_values
+from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.training.calibration import Calibration
+from ntfas_torch.training.examples import Examples
+from ntfas_torch.training.losses import beyond_misfit, misfit, supervised_errors
+from ntfas_torch.training.network import has_weights, holders_of
+from ntfas_torch.training.plan import Plan
+from ntfas_torch.training.trained_schedule import TrainedSchedule
+
+_SURFACE = ("seed", "hardware.ris_error_deg", "hardware.ris_error_db")
+
+
+class Objective(LightningModule):
+    """The receiver's weights and the schedule follow the plan's loss.
+
+    A calibration follows the misfit to Y at the receiver's estimates. Those already minimise it,
+    so the gradient need not pass through them, and a truth would add next to nothing.
+    """
+
+    def __init__(self, receiver: nn.Module, plan: Plan) -> None:
+        super().__init__()
+        self.receiver, self.plan = receiver, plan
+        nominal = plan.scenario.schedule
+        self.schedule = TrainedSchedule(nominal, plan.fixed_phases) if plan.learn_schedule else None
+        self.calibration = Calibration(nominal) if plan.model.learn_calibration else None
+        self.follows_loss = has_weights(receiver) or plan.learn_schedule
+        self.holders = holders_of(receiver, nominal)
+
+    def sent(self) -> Schedule:
+        """The schedule that frames are drawn under."""
+        return self.plan.scenario.schedule if self.schedule is None else self.schedule()
+
+    def believed(self) -> Schedule:
+        """The one that the receiver works with."""
+        if self.calibration is None:
+            return self.sent()
+        moved = self.calibration()
+        return moved.with_weights(moved.phases.detach(), moved.codes)
+
+    def drawn(self, truth: Truth, snr_db: float | Tensor) -> Examples:
+        received = truth.receive(self.sent(), snr_db)
+        return Examples(received, truth.reference, truth.cascade, truth.symbols, truth.direct)
+
+    def receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
+        """The estimate of drawn frames, and the errors (F, terms) that make up the loss."""
+        examples = self.drawn(truth, snr_db)
+        estimate = self.estimate(examples)
+        return estimate, self.errors(estimate, examples)
+
+    def estimate(self, examples: Examples) -> Estimate:
+        name, system = self.plan.model.name, self.plan.scenario.system
+        with self._receiver_on(self.believed()):
+            result = call_receiver(name, self.receiver, *examples[:2], system)
+        return Estimate(**{f.name: getattr(result, f.name, None) for f in fields(Estimate)})  # type: ignore[arg-type]
+
+    def errors(self, estimate: Estimate, examples: Examples) -> Tensor:
+        """(F, terms). A failed frame counts as an all-zero estimate, and has no gradient."""
+        terms = []
+        if self.follows_loss and self.plan.loss == "supervised":
+            terms.append(supervised_errors(estimate, examples))
+        elif self.follows_loss:
+            terms.append(self._misfit(estimate, examples, self.believed()))
+        if self.calibration is not None:
+            fixed: dict[str, Any] = {
+                name: each.detach() for name, each in vars(estimate).items() if each is not None
+            }
+            terms.append(self._misfit(replace(estimate, **fixed), examples, self.calibration()))
+        return torch.cat(terms, -1)
+
+    def entry(self) -> dict[str, Any]:
+        """What a checkpoint says of the receiver."""
+        plan, scenario = self.plan, self.plan.scenario
+        schedule = scenario.schedule if self.schedule is None else self.schedule.frozen()
+        entry = describe_receiver(
+            self.receiver, schedule, scenario.system, plan.learn_schedule, plan.channel_file
+        )
+        if entry["kind"] == OWN:
+            entry["options"] = plain_values(plan.model.arguments)
+        if self.calibration is not None:
+            drawn = {name: scenario.settings.get(name, 0) for name in _SURFACE}
+            phases = self.calibration.frozen().phases
+            entry["calibration"] = {"phases": phases, "surface": None if plan.recordings else drawn}
+        return entry
+
+    def _misfit(self, estimate: Estimate, examples: Examples, schedule: Schedule) -> Tensor:
+        if reason := beyond_misfit(estimate, schedule):
+            raise InputError(
+                f"The misfit to Y cannot judge {self.plan.model.name}: {reason}. Train it with the "
+                "truth, and calibrate with model.receiver=bals."
+            )
+        return misfit(estimate, examples.received, schedule)
+
+    @contextmanager
+    def _receiver_on(self, schedule: Schedule) -> Iterator[None]:
+        """A user's forward takes no schedule, so the parts that hold one are lent this one."""
+        holders = [] if schedule is self.plan.scenario.schedule else self.holders
+        own = [part.schedule for part in holders]
+        try:
+            for part in holders:
+                part.schedule = schedule
+            yield
+        finally:
+            for part, kept in zip(holders, own, strict=True):
+                part.schedule = kept

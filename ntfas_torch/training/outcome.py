@@ -1,0 +1,116 @@
+"""What a training run gives: the receiver, the learning curve and each layer's residual."""
+
+import logging
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ntfas_torch.analysis.diagnosis import fit_statistics
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.receivers.checkpoint import ENTRY, OWN, read_checkpoint, read_trained, save_entry
+from ntfas_torch.solvers.first_stage import FirstStage
+from ntfas_torch.training.callbacks import BEST, LAST
+from ntfas_torch.training.losses import beyond_misfit, misfit
+from ntfas_torch.training.module import UnrolledTraining
+from ntfas_torch.training.network import seeded
+
+_FITS_BELOW = 3
+"""The excess residual, in units of what noise would leave, up to which the model fits."""
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, repr=False)
+class Training:
+    """A finished run. Both tables are lists of dicts, ready for `pandas.DataFrame`.
+
+    Attributes:
+        receiver: with the weights of `best_step`, on the CPU and in evaluation mode.
+        schedule: the one to send frames under.
+        calibrated: that schedule with the learned Theta, for any receiver, if one was learned.
+        curve: the rows of `metrics.csv`, one for each validation. The first is before training.
+        residuals: the rows of `residuals.csv`: for each `layer` and `snr_db`, the misfit
+            |Y - A X|² / |Y|² in dB if the receiver stops there, `untrained_db` and `trained_db`.
+    """
+
+    receiver: Any
+    schedule: Schedule
+    calibrated: Schedule | None
+    curve: list[dict[str, float]]
+    residuals: list[dict[str, Any]]
+    best_step: int
+    _entry: dict[str, Any] = field(compare=False)
+
+    def save(self, path: Path | str, *, overwrite: bool = False) -> None:
+        """Write a checkpoint that serves wherever the run's `best.ckpt` does."""
+        save_entry(path, self._entry, overwrite)
+
+    def __repr__(self) -> str:
+        steps = f"best_step={self.best_step}, steps={self.curve[-1]['step']}"
+        return f"Training({type(self.receiver).__name__}, {steps})"
+
+
+def conclude(
+    module: UnrolledTraining, folder: Path, untrained: dict[tuple[int, float | None], float]
+) -> Training:
+    """Give `module` the best weights in `folder`, and gather what the run has found."""
+    best, stored = read_checkpoint(folder / BEST), read_trained(folder / BEST)
+    module.load_state_dict(best["state_dict"])
+    residuals = [
+        {"layer": key[0], "snr_db": key[1], "untrained_db": untrained[key], "trained_db": value}
+        for key, value in layer_residuals(module).items()
+    ]
+    if stored.calibrated:
+        _check_fit(module, stored.calibrated)
+    if stored.kind == OWN:
+        receiver = module.receiver.cpu()
+        for part in module.holders if stored.calibrated or stored.learned_schedule else ():
+            part.schedule = stored.calibrated or stored.schedule
+    else:
+        receiver = stored.receiver()
+    curve = read_checkpoint(folder / LAST)["history"]
+    found = stored.schedule, stored.calibrated, curve, residuals, best["global_step"]
+    return Training(receiver.eval(), *found, best[ENTRY])
+
+
+@torch.no_grad()
+def layer_residuals(module: UnrolledTraining) -> dict[tuple[int, float | None], float]:
+    """By layer and SNR, the mean misfit in dB on one validation batch, if the layers end there."""
+    scenario = module.plan.scenario
+    module.to(scenario.device).eval()
+    stages = [part for part in module.modules() if isinstance(part, FirstStage) and part.layers]
+    depths = [stage.layers or 0 for stage in stages]
+    schedule, residuals = module.believed(), {}
+    try:
+        for snr_db, examples in module.validation_examples(0):
+            for layer in range(1, max(depths, default=0) + 1):
+                for stage, depth in zip(stages, depths, strict=True):
+                    stage.layers = min(layer, depth)
+                with seeded(module.device, scenario.seed):
+                    estimate = module.estimate(examples)
+                if not beyond_misfit(estimate, schedule):
+                    mean = misfit(estimate, examples.received, schedule).mean()
+                    residuals[layer, snr_db] = float(10 * mean.log10())
+    finally:
+        for stage, depth in zip(stages, depths, strict=True):
+            stage.layers = depth
+        module.cpu().train()
+    return residuals
+
+
+@torch.no_grad()
+def _check_fit(module: UnrolledTraining, schedule: Schedule) -> None:
+    """A calibration absorbs some of whatever else is wrong, and is then wrong itself."""
+    module.to(module.plan.scenario.device).eval()
+    *_, (_, examples) = module.validation_examples(0)
+    estimate = module.estimate(examples)
+    mixing = schedule.mixing(estimate.ris_to_bs, estimate.user_to_ris, estimate.direct)
+    fit = fit_statistics(examples.received.flatten(1, 3), mixing, estimate.symbols, schedule)
+    if (excess := float(fit.misfit.median())) > _FITS_BELOW:
+        log.warning(
+            f"Even with the calibration, the model misses the held-out frames by {excess:.3g} "
+            "times what noise would explain, so the learned Theta may be wrong. Raise steps, give "
+            "direct_link=true if there is one, or look for moving users or a frequency offset."
+        )

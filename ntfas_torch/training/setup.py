@@ -1,0 +1,133 @@
+"""From a command's options to its plan and its identity. No option is dropped without a word."""
+
+import hashlib
+import logging
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from ntfas_torch.checks import whole_number
+from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.model.channels import Channel
+from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.model.draws import choose_device, complex_dtype
+from ntfas_torch.options import values
+from ntfas_torch.options.compose import compose
+from ntfas_torch.options.known import default_options, shipped, with_defaults
+from ntfas_torch.options.recordings import READING_OPTIONS, read_recording
+from ntfas_torch.options.scenario import Scenario, build_scenario
+from ntfas_torch.options.targets import digest, digests
+from ntfas_torch.solvers.learned import PARTS
+from ntfas_torch.training.plan import Plan, build_plan
+from ntfas_torch.training.recordings import Recordings, input_files
+
+_DECISIVE = ("model", "snr_db", "steps", "batch_size", "learning_rate", "validation", "devices")
+_FOR_ANY_FRAMES = ("system", "modulation", "covariance", "seed", "device", "precision", "output")
+"""The options of `conf/scenario.yaml` that do more than say how frames are drawn."""
+
+log = logging.getLogger(__name__)
+
+
+def plan_run(
+    options: Mapping[str, Any], typed: Collection[str], scratch: Path
+) -> tuple[Plan, dict[str, Any]]:
+    """The plan, and by name all that decides its results. Recordings are copied to `scratch`."""
+    options = with_defaults(dict(options), default_options("train"))
+    changed = _changed(options)
+    if options["input"] is None:
+        for name in _among(changed, READING_OPTIONS):
+            mend = "direct_db=LEVEL draws one" if name == "direct_link" else "leave it out"
+            raise OptionError(f"{name} says how to read recorded frames. Give input, or {mend}.")
+        plan = build_plan(options, build_scenario(options, typed))
+    else:
+        drawing = shipped("scenario").keys() - _FOR_ANY_FRAMES | {"channel", "snr_db"}
+        for name in _among({*changed, *typed}, drawing):
+            mend = "Use direct_link=true" if "direct" in name else "Leave it out"
+            raise OptionError(f"{name} says how to draw frames, and input gives them. {mend}.")
+        plan = build_plan(options, *_recorded(options, {*changed, *typed}, scratch))
+    _announce(plan, changed, typed)
+    return plan, _identity(options, plan)
+
+
+def _recorded(
+    options: Mapping[str, Any], given: Collection[str], scratch: Path
+) -> tuple[Scenario, Recordings]:
+    seed = whole_number("seed", options["seed"], least=0, most=2**63 - 1)
+    device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
+    constellation = Constellation(values.modulation(options["modulation"]))
+    files = input_files(options["input"])
+    recordings = Recordings(
+        files, lambda path: read_recording(path, options), scratch / "frames", dtype
+    )
+    schedule, system = recordings.schedule, recordings.schedule.system()
+    for name, size in asdict(system).items():
+        if f"system.{name}" in given and options["system"][name] != size:
+            raise InputError(
+                f"system.{name} is {size} in {files[0]}, but {options['system'][name]} in your "
+                "options. A file sets its own sizes: leave the option out."
+            )
+    named = (*READING_OPTIONS, "covariance", "modulation", "seed", "precision")
+    settings = values.flatten({name: options[name] for name in named}) | {"device": device.type}
+    contents = {"input": hashlib.sha256(" ".join(recordings.digests).encode()).hexdigest()[:16]}
+    if covariance := options["covariance"]["path"]:
+        contents["covariance.path"] = digest(str(covariance))
+    scenario = Scenario(
+        system, schedule, Channel(), constellation, seed, device, dtype, settings, contents
+    )
+    return scenario, recordings
+
+
+def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> None:
+    """Warn of each option that was changed in vain, and say what is assumed."""
+    model, unused = plan.model, {}
+    if model.entry is not None:
+        ours = ["init", "layers", "rounds", *(f"learn.{part}" for part in PARTS)]
+        reason = f"is not for {model.name}, whose arguments are in catalog.{model.name}"
+        unused |= {f"model.{name}": reason for name in ours}
+    else:
+        unused["catalog"] = "is not trained, unless model.receiver names it"
+    if model.name == "bals":
+        reason = "is not used without model.receiver=refined"
+        unused |= dict.fromkeys(("model.rounds", "model.learn.temperature"), reason)
+        if plan.recordings:
+            unused["modulation"] = reason
+    if not plan.recordings and not plan.channel_file:
+        unused["validation.share"] = "is not used without input or channel=file"
+    unused["code"] = unused["code_rate"] = "does not enter the loss, which is on uncoded symbols"
+    for group, reason in unused.items():
+        for name in _among(changed, [group]):
+            log.warning(f"{name} {reason}.")
+    if plan.recordings and model.name == "refined" and "modulation" not in {*changed, *typed}:
+        log.warning(
+            f"The frames are taken to be {plan.scenario.constellation.name}. Say what they are, as "
+            f"in modulation={plan.scenario.constellation.name}."
+        )
+
+
+def _identity(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
+    """What is off or `auto` stands as it did before there was a choice, so that runs resume."""
+    model, contents = plan.model, dict(plan.scenario.digests)
+    identity = plan.scenario.settings | values.flatten({key: options[key] for key in _DECISIVE})
+    identity |= {f"model.learn.{part}": part in model.parts for part in PARTS}
+    identity["loss"] = plan.loss
+    if not model.learn_calibration:
+        del identity["model.learn.calibration"]
+    if model.entry is not None:
+        name = f"catalog.{model.name}"
+        identity |= values.flatten(model.entry, f"{name}.")
+        identity[f"{name}.class"] = model.entry["_target_"].rpartition(":")[2]
+        contents |= digests(name, model.entry)
+        if start := model.entry.get("checkpoint"):
+            contents[f"{name}.checkpoint"] = digest(str(start))
+    return identity | {key: f"a file with digest {value}" for key, value in contents.items()}
+
+
+def _changed(options: Mapping[str, Any]) -> set[str]:
+    """The dotted names of the options that are not at their defaults."""
+    defaults = values.flatten(compose("train")[0])
+    return {name for name, value in values.flatten(options).items() if value != defaults.get(name)}
+
+
+def _among(names: Iterable[str], groups: Collection[str]) -> list[str]:
+    return sorted(name for name in names if name in groups or name.partition(".")[0] in groups)
