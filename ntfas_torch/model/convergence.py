@@ -8,12 +8,17 @@ _MOST_VALUES = 2**22
 
 
 def mixing_rates(incidence: np.ndarray, codes: np.ndarray, composite: np.ndarray) -> np.ndarray:
-    """The factor (F,) by which an iteration shrinks the slowest error, close to the solution.
+    """The factor (F,) by which an iteration shrinks the slowest error: the largest share."""
+    return mixing_shares(incidence, codes, composite).max((1, 2), initial=0)
 
-    That error mixes the users: X becomes (I + E) X, and the update of Phi takes up as much of A E
+
+def mixing_shares(incidence: np.ndarray, codes: np.ndarray, composite: np.ndarray) -> np.ndarray:
+    """The shares (F, K, K-1) of its slow errors that an iteration leaves, close to the solution.
+
+    These errors mix the users: X becomes (I + E) X, and the update of Phi takes up as much of A E
     as follows each user's code, port by port. With P_l the projection on what follows user l's,
-    the factor is the second eigenvalue of (A^H A)^-1 A^H P_l A, for the worst l. The first is 1,
-    and belongs to that user's scale. This is exact for orthogonal rows in X.
+    the shares are the eigenvalues of (A^H A)^-1 A^H P_l A but the largest. That is 1, and belongs
+    to the user's scale. This is exact for orthogonal rows in X.
 
     Args:
         incidence: (N, I), 1 where block i sounds port n.
@@ -22,19 +27,18 @@ def mixing_rates(incidence: np.ndarray, codes: np.ndarray, composite: np.ndarray
     """
     users = codes.shape[1]
     if users == 1:
-        return np.zeros(len(composite))
+        return np.zeros((len(composite), 1, 0))
     codes = codes / np.linalg.norm(codes, axis=0).clip(1e-300)
     code_grams = np.tensordot(incidence, codes[:, :, None].conj() * codes[:, None], 1)
     port_grams = composite.conj().swapaxes(-1, -2) @ composite
     values, vectors = np.linalg.eigh((port_grams * code_grams).sum(1))  # of A^H A
     whiten = vectors / np.sqrt(values.clip(1e-14 * values[:, -1:] + 1e-300))[:, None]
-    rates = np.zeros(len(composite))
+    shares = []
     for user in range(users):
         overlap = code_grams[:, user] / np.sqrt(code_grams[:, user, user, None].real.clip(1e-300))
         explained = (port_grams * (overlap[:, :, None].conj() * overlap[:, None])).sum(1)
-        shares = np.linalg.eigvalsh(whiten.conj().swapaxes(-1, -2) @ explained @ whiten)
-        rates = np.maximum(rates, shares[:, -2])
-    return rates
+        shares.append(np.linalg.eigvalsh(whiten.conj().swapaxes(-1, -2) @ explained @ whiten))
+    return np.stack(shares, 1)[..., :-1]
 
 
 def typical_rate(incidence: np.ndarray, codes: np.ndarray, phases: np.ndarray) -> float:

@@ -5,6 +5,7 @@ can converge to garbage with a perfect fit.
 """
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
@@ -223,8 +224,14 @@ def _check_second_stage(schedule: Schedule, phases: np.ndarray, rank: int) -> No
     if _rank(g_gram) == elements:
         cross = (overlap[:, None] * g.T).reshape(-1, elements)
         kept = np.kron(overlap, np.eye(users)) - cross @ np.linalg.solve(g_gram, cross.conj().T)
-        values = np.linalg.eigvalsh(np.kron(h_gram, np.ones((users, users))) * kept)
-        if np.count_nonzero(values > _RANK_TOLERANCE * values[-1]) >= elements * (users - 1):
+        information = np.kron(h_gram, np.ones((users, users))) * kept
+        size = elements * np.abs(h_gram * overlap).max()
+        # Filling in the shared factors lets Cholesky decide, at a tenth of the eigenvalues' cost.
+        own = g[:, :, None] * g[:, None].conj() / (np.abs(g) ** 2).sum(1)[:, None, None]
+        blocks = np.einsum("rkrl->rkl", information.reshape(elements, users, elements, users))
+        blocks += size * (own - _RANK_TOLERANCE / elements * np.eye(users))
+        with suppress(np.linalg.LinAlgError):
+            np.linalg.cholesky(information)
             return
     raise IdentifiabilityError(
         f"H and G cannot be separated: the RIS phases, of rank {rank}, do not "
