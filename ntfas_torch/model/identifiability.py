@@ -5,18 +5,23 @@ can converge to garbage with a perfect fit.
 """
 
 import warnings
-from contextlib import suppress
 
 import numpy as np
 
 from ntfas_torch.errors import AccuracyWarning, IdentifiabilityError
 from ntfas_torch.model.covariance import extension_floor
 from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.separability import LARGEST_JACOBIAN as LARGEST_JACOBIAN
+from ntfas_torch.model.separability import (
+    RANK_TOLERANCE,
+    check_second_stage,
+    enough_slots,
+    generic_values,
+    gram_rank,
+)
 
 TOLERABLE_FLOOR = 10 ** (-30 / 10)
 """An NMSE floor from unsounded ports above this is worth a warning."""
-LARGEST_JACOBIAN = 4096
-_RANK_TOLERANCE = 1e-11
 
 
 def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
@@ -25,20 +30,23 @@ def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool 
     With `known_symbols`, only the cascade has to be determined. A direct link is never counted on
     to tell the users apart, since it may be weak.
     """
+    check_sounding(schedule)
+    _check_paper_inequalities(schedule, symbols)
+    check_first_stage(schedule, symbols, known_symbols=known_symbols)
+    check_second_stage(schedule)
+
+
+def check_first_stage(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
+    """Raise unless the ports and codes determine Phi and X."""
     # Symbols beyond the K-th add precision, but no rank.
     rank_symbols = min(symbols, schedule.users)
     check_sounding(schedule)
-    _check_paper_inequalities(schedule, symbols)
     _check_ports(schedule, rank_symbols)
     if not known_symbols:
         _check_code_pairs(schedule)
         # Else each port's Phi has rank K, and then distinct codes are sufficient.
         if min(rank_symbols, schedule.phase_rank) < schedule.users:
             _check_first_stage_rank(schedule, rank_symbols)
-    if schedule.direct_link:
-        _check_direct_link(schedule)
-    elif schedule.phase_rank < schedule.ris_elements:
-        _check_second_stage(schedule, schedule.phase_values, schedule.phase_rank)
 
 
 def warn_of_extension_floor(schedule: Schedule) -> None:
@@ -66,7 +74,8 @@ def check_sounding(schedule: Schedule) -> None:
     covariance = schedule.port_covariance
     if covariance is None:
         raise IdentifiabilityError(
-            f"{cause}, so their channel is unknown. Raise system.blocks or system.rf_chains, "
+            f"{cause}, so their channel is unknown. Raise system.blocks to "
+            f"{_enough_blocks(schedule)} or more, raise system.rf_chains, "
             "lower system.ports, or give a port covariance (channel=jakes has one)."
         )
     missing_share = covariance.diagonal().real[missing].sum() / ports
@@ -83,8 +92,8 @@ def _check_paper_inequalities(schedule: Schedule, symbols: int) -> None:
     for rule, left, right, mend in (
         ("IMT >= KN", blocks * chains * symbols, users * ports, "symbols"),
         ("IPM >= K", blocks * slots * chains, users, "blocks"),
-        ("PK >= Nr", slots * users, elements, "slots"),
-        ("PN >= Nr", slots * ports, elements, "slots"),
+        ("PK >= Nr", slots * users, elements, f"slots to {enough_slots(schedule)}"),
+        ("PN >= Nr", slots * ports, elements, f"slots to {enough_slots(schedule)}"),
     ):
         if left < right:
             raise IdentifiabilityError(
@@ -95,8 +104,8 @@ def _check_paper_inequalities(schedule: Schedule, symbols: int) -> None:
 
 def _check_ports(schedule: Schedule, symbols: int) -> None:
     visits = schedule.incidence.sum(1)
-    x = _generic(0, schedule.users, symbols)
-    ranks = _rank(_code_grams(schedule) * (x @ x.conj().T))
+    x = generic_values(0, schedule.users, symbols)
+    ranks = gram_rank(_code_grams(schedule) * (x @ x.conj().T))
     worst = ranks.argmin()
     if ranks[worst] == schedule.users:
         return
@@ -116,8 +125,8 @@ def _check_code_pairs(schedule: Schedule) -> None:
     if schedule.users > 1 and schedule.incidence.sum(1).max() == 1:
         raise IdentifiabilityError(
             "Each port is sounded only once, so any mixing of the users fits the data equally "
-            "well. Raise system.blocks or system.rf_chains, or lower system.ports, until ports "
-            "are revisited."
+            f"well. Raise system.blocks to {_enough_blocks(schedule)} or more, raise "
+            "system.rf_chains, or lower system.ports, until ports are revisited."
         )
     grams = _code_grams(schedule)
     power = np.einsum("nkk->nk", grams).real
@@ -134,10 +143,10 @@ def _check_code_pairs(schedule: Schedule) -> None:
 def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
     """The Jacobian's Gram matrix in X, with Phi eliminated, may lack only the K scale factors."""
     users, elements = schedule.users, schedule.ris_elements
-    x, g = _generic(0, users, symbols), _generic(1, elements, users)
+    x, g = generic_values(0, users, symbols), generic_values(1, elements, users)
     information = np.zeros((users, symbols, users, symbols), complex)
     for port, code_gram in enumerate(_code_grams(schedule).conj()):
-        phi = (schedule.phase_values * _generic(2 + port, 1, elements)) @ g
+        phi = (schedule.phase_values * generic_values(2 + port, 1, elements)) @ g
         cross = (code_gram[:, None] * x.T).reshape(-1, users)
         absorbed = cross @ np.linalg.solve(code_gram * (x.conj() @ x.T), cross.conj().T)
         kept = np.kron(code_gram, np.eye(symbols)) - absorbed
@@ -146,7 +155,7 @@ def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
     scale = np.abs(schedule.phase_values).max() ** 2 * np.abs(schedule.code_values).max() ** 2
     values = np.linalg.eigvalsh(information.reshape(size, size))
     # With T = 1 only rounding is left, so the threshold cannot rest on the matrix alone.
-    rank = np.count_nonzero(values > _RANK_TOLERANCE * max(values[-1], scale))
+    rank = np.count_nonzero(values > RANK_TOLERANCE * max(values[-1], scale))
     if rank >= size - users and _mixing_rank(schedule, g) == users:
         return
     if elements < users:
@@ -169,89 +178,17 @@ def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
 
 def _mixing_rank(schedule: Schedule, g: np.ndarray) -> int:
     """The rank of A at a generic H."""
-    h = _generic(2, len(schedule.sounded_ports), schedule.ris_elements)
+    h = generic_values(2, len(schedule.sounded_ports), schedule.ris_elements)
     phi = (h[:, None] * schedule.phase_values) @ g
-    return int(_rank((_code_grams(schedule).conj() * (phi.conj().swapaxes(1, 2) @ phi)).sum(0)))
+    return int(gram_rank((_code_grams(schedule).conj() * (phi.conj().swapaxes(1, 2) @ phi)).sum(0)))
 
 
-def _check_direct_link(schedule: Schedule) -> None:
-    """D is the same in every slot, so only what changes over the slots can be the surface's."""
-    changing = schedule.phase_values - schedule.phase_values.mean(0)
-    size = np.linalg.norm(schedule.phase_values, 2)
-    still = np.flatnonzero(np.linalg.norm(changing, axis=0) <= 1e-6 * size)
-    cause = "The direct link cannot be told from the surface"
-    mend = (
-        "design_schedule(system, direct_link=True) gives phases that can: columns 1 to Nr of a "
-        f"DFT, with system.slots={schedule.ris_elements + 1} or more."
-    )
-    if len(still):
-        raise IdentifiabilityError(
-            f"{cause}: element {still[0]} (counted from 0) has the same coefficient in every slot, "
-            f"as the direct link has. {mend}"
-        )
-    rank = int(np.count_nonzero(np.linalg.svd(changing, compute_uv=False) > 1e-6 * size))
-    if rank < schedule.ris_elements:
-        try:
-            _check_second_stage(schedule, changing, rank)
-        except IdentifiabilityError as error:
-            if rank >= schedule.phase_rank:  # no fault of the direct link
-                raise
-            raise IdentifiabilityError(
-                f"{cause}: a column of ones lies in the span of Theta's columns, and the link "
-                f"takes that dimension. With what is left, {error}"
-            ) from None
-
-
-def _check_second_stage(schedule: Schedule, phases: np.ndarray, rank: int) -> None:
-    """The Jacobian's Gram matrix in G, with H eliminated, may lack only the Nr shared factors."""
-    users, ports, elements = schedule.users, len(schedule.sounded_ports), schedule.ris_elements
-    equations, unknowns = rank * ports * users, elements * (ports + users - 1)
-    mend = "Raise system.slots, use RIS phases that differ more, or lower system.ris_elements."
-    # With none to spare, the bilinear equations have several exact solutions.
-    if equations <= unknowns:
-        raise IdentifiabilityError(
-            f"H and G cannot be separated: RIS phases of rank {rank} give {equations} equations "
-            f"for Nr(N+K-1) = {unknowns} unknowns. {mend}"
-        )
-    if elements * users > LARGEST_JACOBIAN:
-        raise IdentifiabilityError(
-            f"Nr*K may be at most {LARGEST_JACOBIAN} with fewer independent slots than elements, "
-            f"and is {elements * users}. {mend}"
-        )
-    h, g = _generic(0, ports, elements), _generic(1, elements, users)
-    overlap = phases.conj().T @ phases
-    h_gram, g_gram = h.conj().T @ h, overlap * (g.conj() @ g.T)
-    if _rank(g_gram) == elements:
-        cross = (overlap[:, None] * g.T).reshape(-1, elements)
-        kept = np.kron(overlap, np.eye(users)) - cross @ np.linalg.solve(g_gram, cross.conj().T)
-        information = np.kron(h_gram, np.ones((users, users))) * kept
-        size = elements * np.abs(h_gram * overlap).max()
-        # Filling in the shared factors lets Cholesky decide, at a tenth of the eigenvalues' cost.
-        own = g[:, :, None] * g[:, None].conj() / (np.abs(g) ** 2).sum(1)[:, None, None]
-        blocks = np.einsum("rkrl->rkl", information.reshape(elements, users, elements, users))
-        blocks += size * (own - _RANK_TOLERANCE / elements * np.eye(users))
-        with suppress(np.linalg.LinAlgError):
-            np.linalg.cholesky(information)
-            return
-    raise IdentifiabilityError(
-        f"H and G cannot be separated: the RIS phases, of rank {rank}, do not "
-        f"tell all {elements} elements apart. {mend}"
-    )
+def _enough_blocks(schedule: Schedule) -> int:
+    """For two visits to each port."""
+    return -(-2 * schedule.num_ports // schedule.frame_shape[2])
 
 
 def _code_grams(schedule: Schedule) -> np.ndarray:
     """W_n[k,l] = sum over the blocks i that sound port n of C[i,k] conj(C[i,l])."""
     codes = schedule.code_values
     return np.tensordot(schedule.incidence, codes[:, :, None] * codes[:, None].conj(), 1)
-
-
-def _generic(seed: int, *shape: int) -> np.ndarray:
-    """Gaussian values, at which a rank is the generic one with probability 1."""
-    return np.random.default_rng(seed).standard_normal((*shape, 2)) @ np.array([1, 1j])
-
-
-def _rank(gram: np.ndarray) -> np.ndarray:
-    """The rank of Hermitian matrices (..., n, n), whatever the scale of their rows."""
-    scale = np.sqrt(np.einsum("...kk->...k", gram).real).clip(1e-150)
-    values = np.linalg.eigvalsh(gram / (scale[..., :, None] * scale[..., None, :]))
-    return np.count_nonzero(values > _RANK_TOLERANCE, axis=-1)

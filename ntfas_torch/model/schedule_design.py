@@ -1,5 +1,6 @@
 """The default schedule: even visits, orthogonal RIS phases, and codes that keep users apart."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,12 @@ def design_codes(selection: np.ndarray, users: int) -> np.ndarray:
     lowers the sum of its eighth powers. Phases have 6 bits, so that rounding cannot send two
     machines to different codes.
     """
-    blocks = len(selection)
+    return _searched_codes(tuple(map(tuple, selection.tolist())), users).copy()
+
+
+@lru_cache(maxsize=16)  # a sweep, or a search for sizes, asks for the same again
+def _searched_codes(ports: tuple[tuple[int, ...], ...], users: int) -> np.ndarray:
+    selection, blocks = np.array(ports), len(ports)
     incidence = (selection == np.unique(selection)[:, None, None]).sum(-1)
     overlap = (incidence.T / incidence.sum(1)) @ incidence / selection.size
     starts = max(1, min(_CODE_STARTS, 2**15 // (blocks * users**2)))
@@ -70,8 +76,11 @@ def design_codes(selection: np.ndarray, users: int) -> np.ndarray:
     if users == 1:
         return np.ones((blocks, 1), complex)
     for _ in range(max(2, min(_CODE_SWEEPS, 2**13 // (blocks * users)))):
+        before = codes.copy()
         for user in range(users):
             _improve_user(codes, user, overlap)
+        if (codes == before).all():
+            break
     pairs = (codes[..., None] * codes[..., None, :].conj())[..., *np.triu_indices(users, 1)]
     worst = (pairs.conj() * (overlap @ pairs)).real.sum(1).max(1)
     return codes[worst.round(9).argmin()]

@@ -50,7 +50,7 @@ class System:
         if self.rf_chains > self.ports:
             raise InputError(
                 f"{self.rf_chains} RF chains cannot read {self.ports} ports: each needs its own. "
-                "Lower system.rf_chains or raise system.ports."
+                f"Lower system.rf_chains to {self.ports}, or raise system.ports."
             )
         if self.references > self.symbols:
             raise InputError(

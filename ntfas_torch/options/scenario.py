@@ -18,7 +18,7 @@ from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Truth, draw_truth
 from ntfas_torch.model.ris_states import check_on_states
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.model.schedule_design import design_schedule
+from ntfas_torch.model.sizing import Conditions
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
@@ -26,6 +26,13 @@ from ntfas_torch.options.channel_models import build_channel, channel_name, chec
 from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
 from ntfas_torch.options.given import Given
 from ntfas_torch.options.ris_states import read_states, states_file
+from ntfas_torch.options.sizes import (
+    automatic_sizes,
+    checked_system,
+    choose_sizes,
+    typical_links,
+    warn_if_poor,
+)
 from ntfas_torch.options.targets import digest, digests
 
 _FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
@@ -48,6 +55,7 @@ class Scenario:
     Attributes:
         settings: the options behind it, by dotted name, with the sizes that files have set.
         digests: of the files that it was read from, by option.
+        conditions: from which other sizes can be judged.
         ris_states: (S,), the coefficients that an element can take, if they are few.
         chosen: the sizes that `auto` has picked, by option.
         repeatable: false if a user's channel has random numbers of its own.
@@ -62,9 +70,9 @@ class Scenario:
     dtype: torch.dtype
     settings: dict[str, Any]
     digests: dict[str, str]
+    conditions: Conditions
     effects: tuple[Effect, ...] = ()
     ris_states: np.ndarray | None = None
-    coding: Any = None
     chosen: dict[str, int] = field(default_factory=dict)
     repeatable: bool = True
 
@@ -80,7 +88,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     """Read and check the options of `conf/scenario.yaml`.
 
     Files set the sizes that they fix. One that the user has `typed`, or moved from its default,
-    must agree with them.
+    must agree with them. Only a size that is `auto` is ever chosen for the user.
     """
     seed = whole_number("seed", options["seed"], least=0, most=2**63 - 1)
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
@@ -91,6 +99,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         direct_db, options.get("doppler"), options.get("hardware", {}), options.get("effects", {})
     )
     ris_states = read_states(options.get("hardware", {}).get("ris_states"))
+    automatic = automatic_sizes(sizes.chosen)
     channel = build_channel(options["channel"], given_sizes=dict(sizes.chosen), direct_db=direct_db)
     sizes.fix(channel.sizes(), "the channel file")
     own = _own_schedule(options["schedule"], sizes)
@@ -99,15 +108,17 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         direct_link = direct_db is not None or (own is not None and own.direct_link)
     direct_link = switch("schedule.direct_link", direct_link)
 
-    system = System(**sizes.chosen)
+    system = checked_system(sizes.chosen, channel, direct_link)
     repeatable = check_own_channel(channel, system, device)
     covariance = channel.port_covariance(system)
     if options["covariance"]["path"] is not None:
         covariance = covariance_from_file(options["covariance"], channel)
+    conditions = Conditions(
+        *typical_links(channel, system, device), covariance, direct_link, ris_states
+    )
     if own is None:
-        schedule = design_schedule(
-            system, covariance, direct_link=direct_link, ris_states=ris_states
-        )
+        system = choose_sizes(system, automatic, conditions)
+        schedule = conditions.design(system)
     else:
         check_on_states(own.phase_values, ris_states)
         covariance = covariance if own.port_covariance is None else own.port_covariance
@@ -133,12 +144,15 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         dtype,
         settings,
         _digests(options, settings),
+        conditions,
         effects,
         ris_states,
+        chosen={f"system.{name}": getattr(system, name) for name in automatic},
         repeatable=repeatable,
     )
     if effects:  # what an effect refuses is said before a folder is claimed
         scenario.truth(scenario.draws(0, 1, "probe")).receive(schedule, 0)
+    warn_if_poor(scenario)
     return scenario
 
 

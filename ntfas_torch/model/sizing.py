@@ -1,0 +1,161 @@
+"""Whether sizes that are identifiable also work well, and the nearest ones that do.
+
+Nothing is decoded here. Two figures of a schedule and some typical channels foretell how far the
+two-stage receivers stay from the Cramér-Rao bound, and benchmarks/sizes.py puts them to the test.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ntfas_torch.errors import IdentifiabilityError, InputError
+from ntfas_torch.model.convergence import mixing_shares
+from ntfas_torch.model.covariance import extension_floor
+from ntfas_torch.model.identifiability import (
+    TOLERABLE_FLOOR,
+    check_first_stage,
+)
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.schedule_design import design_schedule
+from ntfas_torch.model.separability import check_second_stage, surface_phases
+from ntfas_torch.model.system import System
+
+_POOR_EXCESS, _GOOD_EXCESS = 0.24, 0.15
+"""Of `mixing_excess`: about 0.9 and 0.6 dB. Sizes that are chosen keep clear of the warning."""
+_LEAST_SLACK = 1.2
+_WEAK_DIRECTION = 0.1
+"""A direction of H or G with this share of the mean power counts as half a dimension."""
+_MOST_STEPS = 24
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """All but the sizes that decides a designed schedule, and how it fares.
+
+    Attributes:
+        ris_to_bs: some typical H (F, N, Nr).
+        user_to_ris: their G (F, Nr, K).
+    """
+
+    ris_to_bs: np.ndarray
+    user_to_ris: np.ndarray
+    covariance: np.ndarray | None = None
+    direct_link: bool = False
+    ris_states: np.ndarray | None = None
+
+    def design(self, system: System) -> Schedule:
+        return design_schedule(
+            system, self.covariance, direct_link=self.direct_link, ris_states=self.ris_states
+        )
+
+
+def flaws(schedule: Schedule, conditions: Conditions) -> dict[str, str]:
+    """Why receivers would refuse this schedule or do poorly, by the size whose rise would help."""
+    return _judge(schedule, conditions, _POOR_EXCESS)[0]
+
+
+def grown(system: System, conditions: Conditions, free: Collection[str]) -> tuple[System, bool]:
+    """`system`, with the sizes in `free` raised until they help no more, and if it is flawless.
+
+    Slots go to Nr, or Nr + 1 with a direct link: from there stage 2 works on any channel.
+    """
+    for step in range(_MOST_STEPS):
+        least = _least_blocks(system, conditions) if "blocks" in free else 0
+        try:
+            system = replace(system, blocks=max(system.blocks, least))
+            found, excess = _judge(conditions.design(system), conditions, _GOOD_EXCESS, free)
+            size = next((name for name in found if name in free), None)
+            if size is None or step == _MOST_STEPS - 1:
+                return system, not found
+            # Far from the goal, longer strides save designing many codes.
+            stride = system.blocks // (2 if 3 * _GOOD_EXCESS < excess < math.inf else 8)
+            raised = {
+                "symbols": 2 * system.users + 2,
+                "slots": max(system.ris_elements + conditions.direct_link, system.slots + 1),
+                "blocks": system.blocks + max(stride, 1),
+            }
+            system = replace(system, **{size: raised[size]})
+        except InputError:  # beyond the limits of a System
+            break
+    return system, False
+
+
+def mixing_excess(schedule: Schedule, conditions: Conditions) -> float:
+    """The error from stage 1's mixing of the users, over that which no receiver can avoid.
+
+    In units of the noise in one well-determined unknown, an error of which an iteration leaves the
+    share q costs q / (1 - q), in Phi and again in the reference. The cascade has Nr(N+K-1) such
+    unknowns, and each user's scale costs T/R.
+    """
+    h, g = conditions.ris_to_bs[:, schedule.sounded_ports], conditions.user_to_ris
+    composite = schedule.phase_values @ (h[..., None] * g[:, None])
+    shares = mixing_shares(schedule.incidence, schedule.code_values, composite).clip(0, 1 - 1e-6)
+    (_, ports, elements), users, symbols = h.shape, schedule.users, schedule.symbols
+    unavoidable = elements * (ports + users - 1) + users * symbols / schedule.references
+    skew = symbols / max(symbols - users, symbols / 4)  # of rows in X that are not orthogonal
+    return float(2 * skew * (shares / (1 - shares)).sum((1, 2)).mean() / unavoidable)
+
+
+def _judge(
+    schedule: Schedule, conditions: Conditions, most_excess: float, free: Collection[str] = ()
+) -> tuple[dict[str, str], float]:
+    """The flaws and the excess. Blocks are not judged where another of `free` has to rise first."""
+    found, users, symbols = {}, schedule.users, schedule.symbols
+    if users > 1 and symbols < users + 2:
+        found["symbols"] = (
+            f"With {symbols} symbol(s) for {users} users, X has too low a rank in many frames."
+        )
+    if cause := _too_few_slots(schedule, conditions):
+        found["slots"] = cause
+    if any(name in free for name in found):
+        return found, math.inf
+    try:
+        check_first_stage(schedule, symbols)
+    except IdentifiabilityError as error:
+        return found | {"blocks": str(error)}, math.inf
+    covariance, sounded = schedule.port_covariance, schedule.sounded_ports
+    if (excess := mixing_excess(schedule, conditions)) > most_excess:
+        found["blocks"] = (
+            f"In {schedule.frame_shape[0]} blocks the codes barely tell {users} users apart, which "
+            f"costs bals and fast about {10 * math.log10(1 + excess):.1f} dB of NMSE."
+        )
+    elif covariance is not None and extension_floor(covariance, sounded) > TOLERABLE_FLOOR:
+        found["blocks"] = f"Its {len(sounded)} sounded ports say too little of the others."
+    return found, excess
+
+
+def _too_few_slots(schedule: Schedule, conditions: Conditions) -> str | None:
+    """Stage 2's count of equations and unknowns, with the ranks of H and G in place of N and K."""
+    elements, (_, rank) = schedule.ris_elements, surface_phases(schedule)
+    if rank == elements:
+        return None
+    links = conditions.ris_to_bs[:, schedule.sounded_ports], conditions.user_to_ris
+    ports, users = map(_effective_rank, links)
+    slack = rank * ports * users / (elements * (ports + users - 1))
+    if slack < _LEAST_SLACK:
+        return (
+            f"With fewer independent slots ({rank}) than elements ({elements}), the elements are "
+            f"told apart through the ranks of H and G. In effect these are {ports:.1f} and "
+            f"{users:.1f}, which leaves too few equations to spare."
+        )
+    try:
+        check_second_stage(schedule)
+    except IdentifiabilityError as error:
+        return str(error)
+    return None
+
+
+def _effective_rank(matrices: np.ndarray) -> float:
+    powers = np.linalg.svd(matrices, compute_uv=False) ** 2
+    weak = _WEAK_DIRECTION * powers.mean(1, keepdims=True) + 1e-300
+    return max(float(np.median((powers / (powers + weak)).sum(1))), 1.0)
+
+
+def _least_blocks(system: System, conditions: Conditions) -> int:
+    """Two visits to each port, and enough blocks for a surface of low rank to carry all users."""
+    if system.users == 1:
+        return 1 if conditions.covariance is not None else -(-system.ports // system.rf_chains)
+    ports = system.ports if conditions.covariance is None else system.rf_chains
+    return max(-(-2 * ports // system.rf_chains), -(-system.users // system.ris_elements))

@@ -1,0 +1,182 @@
+"""`system.slots=auto` and `system.blocks=auto`, and the `try:` lines with sizes that work well."""
+
+import logging
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from ntfas_torch.errors import (
+    AccuracyWarning,
+    IdentifiabilityError,
+    InputError,
+    OptionError,
+    Suggestion,
+    with_suggestions,
+)
+from ntfas_torch.model.channels import Channel, Rayleigh, checked_draw
+from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.identifiability import check_identifiable
+from ntfas_torch.model.sizing import Conditions, flaws, grown
+from ntfas_torch.model.system import System
+
+if TYPE_CHECKING:
+    from ntfas_torch.options.scenario import Scenario
+
+AUTOMATIC = ("slots", "blocks")
+_MOST_CHANNELS, _MOST_ENTRIES = 64, 2**19
+
+log = logging.getLogger(__name__)
+
+
+def checked_system(sizes: Mapping[str, Any], channel: Channel, direct_link: bool) -> System:
+    """The system, with 1 for each size that is `auto`. A refusal names sizes that work."""
+    try:
+        return System(**_numbers(sizes))
+    except OptionError:
+        raise
+    except InputError as error:
+        mend = size_overrides({}, sizes, channel, direct_link)
+        raise InputError(with_suggestions(str(error), [Suggestion(mend)] if mend else [])) from None
+
+
+def automatic_sizes(sizes: Mapping[str, Any]) -> list[str]:
+    """The names of the sizes that are `auto`."""
+    names = [name for name, size in sizes.items() if isinstance(size, str) and size == "auto"]
+    if wrong := [name for name in names if name not in AUTOMATIC]:
+        raise OptionError(
+            f"system.{wrong[0]} must be a whole number. Only system.slots and system.blocks can "
+            "be auto."
+        )
+    return names
+
+
+def choose_sizes(system: System, names: Collection[str], conditions: Conditions) -> System:
+    """`system` with the least of the named sizes that work well, or come nearest to that."""
+    if not names:
+        return system
+    system, _ = grown(_lowest(system, names, conditions), conditions, names)
+    chosen = " ".join(f"system.{name}={getattr(system, name)}" for name in names)
+    log.info(f"Chose {chosen} for {_described(system)}.")
+    return system
+
+
+def typical_links(
+    channel: Channel, system: System, device: torch.device | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some H and G, from a seed and a split of their own: sizes never depend on a run's seed."""
+    from ntfas_torch.options.channel_models import _OURS, _untouched  # it imports this module
+
+    entries = system.ports * system.users * max(system.ris_elements, system.users)
+    draws = Draws(0, 0, min(max(_MOST_ENTRIES // entries, 1), _MOST_CHANNELS), "probe")
+    if type(channel) in _OURS:
+        links = checked_draw(channel, draws, system)
+    else:  # it may keep tables on the run's device, and have a generator of its own
+        with _untouched(channel) as model:
+            links = checked_draw(model, replace(draws, device=device or draws.device), system)
+    return links[0].numpy(force=True).astype(complex), links[1].numpy(force=True).astype(complex)
+
+
+def size_overrides(
+    fixed: Mapping[str, int],
+    given: Mapping[str, Any],
+    channel: Channel | None = None,
+    direct_link: bool = False,
+) -> dict[str, Any]:
+    """The `system.*` options to add so that the system runs well: none if it does, or cannot.
+
+    Args:
+        fixed: the sizes that a file sets, by the names of `System`.
+        given: those that the user has set, which may be "auto".
+        channel: with those sizes. By default Rayleigh fading.
+    """
+    asked = {**asdict(System()), **_numbers(given)}
+    sizes = {**asked, **fixed}
+    sizes["rf_chains"] = min(sizes["rf_chains"], sizes["ports"])
+    if sizes["references"] > sizes["symbols"]:  # keeps the data symbols that were asked for
+        sizes["symbols"] += sizes["references"]
+    automatic, channel = automatic_sizes(given), channel or Rayleigh()
+    try:
+        system = System(**sizes)
+        conditions = Conditions(
+            *typical_links(channel, system), channel.port_covariance(system), direct_link
+        )
+        if automatic:
+            system, _ = grown(_lowest(system, automatic, conditions), conditions, automatic)
+            asked |= {name: getattr(system, name) for name in automatic}
+        mended = (
+            _mended(system, conditions) if flaws(conditions.design(system), conditions) else system
+        )
+    except InputError:
+        return {}
+    asked |= {name: size for name, size in fixed.items() if name not in given}
+    return {} if mended is None else _changes(asked, mended)
+
+
+def working_sizes(scenario: "Scenario") -> list[Suggestion]:
+    """Options under which this scenario runs well: first as numbers, then with `auto`."""
+    conditions, asked = scenario.conditions, asdict(scenario.system)
+    mended = _mended(scenario.system, conditions)
+    if mended is None:
+        return []
+    options = _changes(asked, mended)
+    if scenario.settings.get("schedule.path") is not None:  # its sizes go with it
+        options = {"schedule.path": None, **_changes(asdict(System()), mended), **options}
+    if not options:
+        return []
+    automatic = options | {f"system.{name}": "auto" for name in AUTOMATIC}
+    return [
+        Suggestion(options, _described(mended)),
+        Suggestion(automatic, "the least that work well, also in each case of a sweep"),
+    ]
+
+
+def warn_if_poor(scenario: "Scenario") -> None:
+    """Announce a system that receivers accept, but on which they will do badly."""
+    found = flaws(scenario.schedule, scenario.conditions)
+    if not found:
+        return
+    try:
+        check_identifiable(scenario.schedule, scenario.system.symbols)
+    except IdentifiabilityError:  # each receiver that this concerns says so itself
+        return
+    message = " ".join(["This system is identifiable, but will be slow and poor.", *found.values()])
+    mend = f" Raise {' and '.join(f'system.{name}' for name in found)}."
+    warnings.warn(
+        with_suggestions(message + mend, working_sizes(scenario)), AccuracyWarning, stacklevel=2
+    )
+
+
+def _numbers(sizes: Mapping[str, Any]) -> dict[str, Any]:
+    return {**sizes, **dict.fromkeys(automatic_sizes(sizes), 1)}
+
+
+def _lowest(system: System, names: Collection[str], conditions: Conditions) -> System:
+    lowest = {"slots": system.ris_elements + conditions.direct_link, "blocks": 1}
+    return replace(system, **{name: lowest[name] for name in names})
+
+
+def _mended(system: System, conditions: Conditions) -> System | None:
+    """The nearest that works well. The hardware and the users stay as they are."""
+    mended, is_well = grown(system, conditions, ("symbols", *AUTOMATIC))
+    longer = System.symbols * system.references
+    if not is_well and system.symbols < longer:  # more data symbols need fewer blocks
+        with suppress(InputError):
+            return _mended(replace(system, symbols=longer), conditions)
+    return mended if is_well else None
+
+
+def _changes(asked: Mapping[str, Any], system: System) -> dict[str, Any]:
+    return {f"system.{name}": size for name, size in asdict(system).items() if size != asked[name]}
+
+
+def _described(system: System) -> str:
+    length = system.blocks * system.slots * system.symbols
+    return (
+        f"K={system.users}, N={system.ports}, M={system.rf_chains}, Nr={system.ris_elements}: a "
+        f"frame takes {length:,} channel uses"
+    )
