@@ -10,6 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_TINY = 4
+"""Matrices up to this size multiply faster entry by entry, with the batch last in memory."""
+
 
 def as_complex(values: Any) -> Tensor:
     """A complex tensor, double if `values` is."""
@@ -112,10 +115,12 @@ def top_eigenvector(gram: Tensor, squarings: int | None = None) -> Tensor:
         squarings = 12 if gram.dtype == torch.complex128 else 6
     size = gram.shape[-1]
     power = gram.reshape(-1, size, size)
+    if size <= _TINY:
+        power = power.permute(1, 2, 0).contiguous().permute(2, 0, 1)
     for done in range(squarings):
         if done % 3 == 0:  # from unit trace, three squarings cannot underflow
             power = power * positive(real_diagonal(power).sum(-1)).reciprocal()[:, None, None]
-        power = torch.bmm(power, power)
+        power = (power[..., None] * power[:, None]).sum(2) if size <= _TINY else power @ power
     strongest = real_diagonal(power).max(-1).indices  # five times as fast as argmax
     column = power.gather(-1, strongest[:, None, None].expand(-1, size, 1)).squeeze(-1)
     column = column * positive(real_diagonal(power).sum(-1, keepdim=True)).reciprocal()

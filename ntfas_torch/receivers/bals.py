@@ -38,7 +38,7 @@ class BALSReceiver(Receiver):
         max_iterations: where a frame stops all the same, with `converged` false.
         restarts: how often a stage may start again, where it stops with more than noise left in
             its residual. The paper has none. `iterations` counts all attempts of stage 1.
-        symbols: T, which only the "free" start has to know.
+        symbols: T, which only the "free" start has to know. By default the schedule's.
         seed: of the random start.
 
     Example:
@@ -56,7 +56,7 @@ class BALSReceiver(Receiver):
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
         restarts: int = RESTARTS,
-        symbols: int = 100,
+        symbols: int | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__(schedule)
@@ -66,7 +66,7 @@ class BALSReceiver(Receiver):
             init=init,
             layers=layers,
             parts=self.parts,
-            symbols=symbols,
+            symbols=schedule.symbols if symbols is None else symbols,
             restarts=restarts,
             tolerance=tolerance,
             max_iterations=max_iterations,

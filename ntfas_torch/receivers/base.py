@@ -9,8 +9,16 @@ from torch import Tensor, nn
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.identifiability import check_identifiable, warn_of_extension_floor
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
+from ntfas_torch.model.system import System
+from ntfas_torch.receivers.batch import (
+    Batch,
+    Solution,
+    checked_input,
+    solve_frames,
+    working_entries,
+)
 from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.receivers.isolation import isolated
 from ntfas_torch.solvers.extension import PortExtension
 from ntfas_torch.solvers.updates import Updates
 
@@ -44,6 +52,7 @@ class Receiver(nn.Module):
                 direct_link=schedule.direct_link,
             )
 
+    @isolated
     def forward(
         self, received: Any, reference: Any, *, schedule: Schedule | None = None
     ) -> Estimate:
@@ -55,6 +64,10 @@ class Receiver(nn.Module):
             schedule: `self.schedule.with_weights(phases, codes)`, while those are being trained.
         """
         schedule = schedule or self.schedule
+        if schedule.direct_link != self.schedule.direct_link:
+            raise InputError(
+                "This schedule and the receiver's differ in direct_link. Build a receiver for it."
+            )
         received, reference = checked_input(
             received, reference, schedule.frame_shape, schedule.users
         )
@@ -66,6 +79,10 @@ class Receiver(nn.Module):
         """Raise `ValueError` unless frames of T = `symbols` can be decoded."""
         if symbols < self.schedule.users:  # longer frames were checked on construction
             check_identifiable(self.schedule, symbols, known_symbols=self._knows_symbols)
+
+    def workspace(self, system: System) -> int:
+        """The complex entries that one frame takes at the peak, beside Y and without gradients."""
+        return working_entries(system)
 
     def extra_repr(self) -> str:
         return repr(self.schedule)

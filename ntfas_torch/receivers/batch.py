@@ -16,6 +16,7 @@ from ntfas_torch.linalg import (
     squared_magnitude,
     unit_phase,
 )
+from ntfas_torch.model.system import System
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.solvers.problem import Batch, Solution
 
@@ -58,6 +59,16 @@ def checked_input(
             "received, or none. For one known column, pass X[..., :1]."
         )
     return received, reference.to(received).expand(*batch_shape, *reference.shape[-2:])
+
+
+def working_entries(system: System) -> int:
+    """What alternating least squares holds of one frame: a scaled Y, and copies of its factors."""
+    users, elements = system.users, system.ris_elements
+    ports = min(system.ports, system.blocks * system.rf_chains)
+    channel = users * ports * max(system.slots, elements)
+    start = 3 * users * (system.rows + users * ports * system.slots)
+    factors = 8 * (users * (system.rows + system.symbols) + channel)
+    return system.rows * system.symbols + start + factors + 4 * elements * (elements + system.ports)
 
 
 def solve_frames(

@@ -1,20 +1,25 @@
 """A receiver that uses the alphabet, and so takes each user's scale from all T symbols."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ntfas_torch.checks import whole_number
-from ntfas_torch.linalg import energy, positive, real_diagonal, row_gram
+from ntfas_torch.linalg import energy, is_readable, positive
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.system import System
 from ntfas_torch.receivers.bals import BALSReceiver
 from ntfas_torch.solvers.alphabet import Alphabet
-from ntfas_torch.solvers.first_stage import MOST_LAYERS
-from ntfas_torch.solvers.learned import Learned, extrapolate
+from ntfas_torch.solvers.first_stage import MOST_LAYERS, Factors
+from ntfas_torch.solvers.learned import Learned
+from ntfas_torch.solvers.loop import iterate
 from ntfas_torch.solvers.parafac import Channels
 from ntfas_torch.solvers.problem import Batch, Solution
+from ntfas_torch.solvers.reference import reference_gain
+from ntfas_torch.solvers.rounds import Rounds, expected_gram
 from ntfas_torch.solvers.updates import Updates, correlate, detect
 
 
@@ -26,6 +31,9 @@ class RefinedReceiver(BALSReceiver):
     3. In each round, fit Phi, H and G to the symbols' posterior means, and detect X again.
     4. Let the reference pick the rotation: the likeliest for X, the posterior mean for G.
 
+    A frame that H and G do not fit, as under a direct link or an offset that the schedule does not
+    allow for, is detected without them. A warning says if the frames are of another modulation.
+
     `estimate.llr` (..., K, T, bits) holds log P(1)/P(0), with the doubt about the rotation in it.
     Its first R columns belong to the reference. Values saturate near ±40.
 
@@ -33,7 +41,7 @@ class RefinedReceiver(BALSReceiver):
         schedule: as for `BALSReceiver`.
         modulation: a name such as "16psk", or points of unit mean energy in label order. The
             reference must be in the same units.
-        rounds: of step 3.
+        rounds: of step 3, at the most. Without `layers`, a frame stops once its beliefs settle.
         init: as for `BALSReceiver`, but "algebraic" by default.
         **options: those of `BALSReceiver`. With `layers` and `learnable`, each round also learns
             a "relaxation" of Phi and a "temperature" for the posteriors.
@@ -66,48 +74,72 @@ class RefinedReceiver(BALSReceiver):
         modulation = points if name == "custom" else name
         return {**super().options(), "modulation": modulation, "rounds": self.rounds}
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
-        samples, reference = batch.samples, batch.reference
-        alphabet, learned = Alphabet(self.constellation, samples), self.learned(samples)
-        factors = self.first_stage(batch, updates)
+    def workspace(self, system: System) -> int:
+        # The posteriors are real, and about three such arrays are alive at once.
+        posteriors = system.users * system.symbols * len(self.constellation.points)
+        return super().workspace(system) + 2 * posteriors
 
-        def fit(channel: Tensor, start: Channels | None) -> tuple[Channels, Tensor, Tensor]:
-            """H and G, the symbols that they detect, and those symbols' noise variance."""
-            noise_share = factors.noise_variance / batch.energy if start is None else None
-            channels = self._separate(channel, updates, noise_share, weighted=True, start=start)
-            detection = detect(samples, updates.adjoint(channels.composite(updates.phases)))
-            variance = factors.noise_variance[:, None] * real_diagonal(detection.covariance)
-            return channels, detection.symbols, variance.unsqueeze(-1)
+    def refit(
+        self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, earlier: Solution
+    ) -> Solution:
+        """Fit the channels to a decoder's symbols, and detect X again, with no further rotation.
 
-        level = positive(energy(factors.symbols, 1) / samples.shape[-1]).sqrt()
-        channel = factors.channel * level[:, :, None, None]
-        channels, symbols, variance = fit(channel, None)
-        gain = alphabet.gain(symbols, variance, reference)
-        channel = channel * gain.unsqueeze(-1)
-        channels = channels.scaled(gain)
-        symbols, variance = symbols * gain.reciprocal(), variance / gain.abs().square()
-
-        for index in range(self.rounds):
-            if "temperature" in learned:
-                variance = variance * learned["temperature"][index].exp()
-            beliefs = alphabet.beliefs(symbols, variance, reference)
-            means, energies = alphabet.expected_symbols(beliefs, reference)
-            gram = row_gram(means)
-            gram = gram + torch.diag_embed(energies - real_diagonal(gram))
-            update = updates.channel(correlate(samples, means), gram)
-            channel = extrapolate(update, channel, learned.get("round_relaxation"), index)
-            channels, symbols, variance = fit(channel, channels)
-
-        beliefs = alphabet.beliefs(symbols, variance, reference)
-        likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
-        channels = channels.scaled(alphabet.mean_turn(beliefs))
-        return Solution(
-            symbols * likeliest.conj(),
-            channels.ris_to_bs,
-            channels.user_to_ris,
-            factors.iterations,
-            factors.converged & channels.converged,
-            factors.noise_variance,
-            alphabet.log_likelihood_ratios(beliefs),
-            channels.direct,
+        Args:
+            means: E[x] (B, K, T), in the true rotation.
+            energies: the sums of E|x|² (B, K).
+            earlier: this receiver's solution for the same frames.
+        """
+        channel = updates.channel(correlate(batch.samples, means), expected_gram(means, energies))
+        factors = Factors(
+            channel,
+            detect(batch.samples, updates.adjoint(channel)).symbols,
+            earlier.noise_variance,
+            earlier.iterations,
+            earlier.converged,
         )
+        _, state = self._rounds(batch, updates).start(batch, factors)
+        return _solution(state.symbols, state.channels, factors)
+
+    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+        rounds, reference = self._rounds(batch, updates), batch.reference
+        alphabet, may_stop = rounds.alphabet, self.first_stage.layers is None
+        factors = _at_unit_power(self.first_stage(batch, updates))
+        known, state = rounds.start(batch, factors)
+        gain = alphabet.gain(state.symbols, state.variance, reference, known.follows_model)
+        state = state.scaled(gain)
+        state, _, _ = iterate(rounds, known, state, self.rounds, stop_early=may_stop)
+        lost = known.is_lost[:, None, None]  # these keep the symbols of BALS
+        gain = torch.where(lost, reference_gain(factors.symbols, reference), 1)
+        symbols = torch.where(lost, factors.symbols * gain.reciprocal(), state.symbols)
+        if may_stop or is_readable(reference):
+            alphabet.check(symbols, state.variance, reference, known.follows_model)
+
+        beliefs = alphabet.beliefs(symbols, state.variance, reference)
+        likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
+        channels = state.channels.scaled(alphabet.mean_turn(beliefs))
+        solution = _solution(symbols * likeliest.conj(), channels, factors)
+        return solution._replace(llr=alphabet.log_likelihood_ratios(beliefs))
+
+    def _rounds(self, batch: Batch, updates: Updates) -> Rounds:
+        separate = partial(self._separate, updates=updates, noise_share=None, weighted=True)
+        alphabet = Alphabet(self.constellation, batch.samples)
+        return Rounds(updates, alphabet, separate, self.learned(batch.samples))
+
+
+def _at_unit_power(factors: Factors) -> Factors:
+    level = positive(energy(factors.symbols, 1) / factors.symbols.shape[-1]).sqrt().unsqueeze(-1)
+    return factors._replace(
+        channel=factors.channel * level.unsqueeze(-1), symbols=factors.symbols * level.reciprocal()
+    )
+
+
+def _solution(symbols: Tensor, channels: Channels, factors: Factors) -> Solution:
+    return Solution(
+        symbols,
+        channels.ris_to_bs,
+        channels.user_to_ris,
+        factors.iterations,
+        factors.converged & channels.converged,
+        factors.noise_variance,
+        direct=channels.direct,
+    )

@@ -1,5 +1,6 @@
 """The competing receiver: trilinear alternating least squares over H, G and X."""
 
+import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,19 +9,35 @@ import torch
 from torch import Tensor, nn
 
 from ntfas_torch.checks import real_number, whole_number
+from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.linalg import inner, row_gram
-from ntfas_torch.model.slot_schedule import SlotSchedule
-from ntfas_torch.receivers.batch import Batch, Solution, checked_input, solve_frames
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.slot_schedule import SlotSchedule, design_slot_schedule
+from ntfas_torch.model.system import System
+from ntfas_torch.receivers.batch import (
+    Batch,
+    Solution,
+    checked_input,
+    solve_frames,
+    working_entries,
+)
 from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.receivers.isolation import isolated
 from ntfas_torch.solvers.cache import fits_cache
 from ntfas_torch.solvers.extension import PortExtension
 from ntfas_torch.solvers.first_stage import (
     MAX_ITERATIONS,
     TOLERANCE,
-    noise_in_symbols,
     noise_variance,
 )
-from ntfas_torch.solvers.loop import has_settled, iterate, still_to_come
+from ntfas_torch.solvers.loop import (
+    frames_of,
+    has_settled,
+    iterate,
+    noise_in_symbols,
+    still_to_come,
+)
+from ntfas_torch.solvers.misfit import Misfit, misfit
 from ntfas_torch.solvers.reference import reference_gain
 from ntfas_torch.solvers.restarts import (
     RESTARTS,
@@ -33,6 +50,10 @@ from ntfas_torch.solvers.trilinear_updates import TrilinearUpdates
 from ntfas_torch.solvers.updates import correlate, detect
 
 _SUSPICIOUS_DEVIATIONS = 4.0
+_OWN_PROTOCOL = (
+    "A trilinear receiver takes frames of its own protocol, and not those of NTFAS: "
+    "frames.receive(receiver.schedule, snr_db)."
+)
 
 
 class _Data(NamedTuple):
@@ -55,19 +76,31 @@ class TrilinearReceiver(nn.Module):
 
     It stops, restarts, scales by the reference and extends to unsounded ports as `BALSReceiver`
     does. Three factors also have local minima in H and G, which are a further cause to restart.
+
+    Its frames must be sent under its own protocol, `receiver.schedule`. Those of NTFAS have the
+    same size but other ports, phases and codes, and draw a warning.
+
+    Args:
+        schedule: a `SlotSchedule`, or the NTFAS `Schedule` whose sizes to compete at.
+        protocol: "npf" or "pf", with a `Schedule`.
+
+    Example:
+        >>> receiver = TrilinearReceiver(frames.schedule, protocol="npf")
+        >>> estimate = receiver(frames.receive(receiver.schedule, snr_db=10), frames.reference)
     """
 
     def __init__(
         self,
-        schedule: SlotSchedule,
+        schedule: SlotSchedule | Schedule,
         *,
+        protocol: str | None = None,
         tolerance: float = TOLERANCE,
         max_iterations: int = MAX_ITERATIONS,
         restarts: int = RESTARTS,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.schedule = schedule
+        self.schedule = schedule = _slot_schedule(schedule, protocol)
         self.tolerance = real_number("tolerance", tolerance, least=0)
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.restarts = whole_number("restarts", restarts, least=0)
@@ -81,12 +114,23 @@ class TrilinearReceiver(nn.Module):
                 schedule.incidence.sum(1),
             )
 
+    @isolated
     def forward(self, received: Any, reference: Any) -> Estimate:
         """Y (..., blocks, slots, M, T) and the known first columns of X (..., K, R)."""
         users = self.schedule.codes.shape[1]
-        received, reference = checked_input(received, reference, self.schedule.frame_shape, users)
+        try:
+            received, reference = checked_input(
+                received, reference, self.schedule.frame_shape, users
+            )
+        except InputError as error:
+            raise InputError(f"{error} {_OWN_PROTOCOL}") from None
         updates = TrilinearUpdates(self.schedule, received)
         return solve_frames(lambda batch: self._solve(batch, updates), received, reference)
+
+    def workspace(self, system: System) -> int:
+        """The complex entries that one frame takes at the peak, beside Y and without gradients."""
+        normal = system.ris_elements**2 * max(system.users**2, len(self.schedule.sounded_ports))
+        return working_entries(system) + 4 * normal
 
     def start(self, like: Tensor, symbols: int, attempt: int = 0) -> tuple[Tensor, Tensor]:
         """The first G (Nr, K) and X (K, T), shared by all frames."""
@@ -101,12 +145,14 @@ class TrilinearReceiver(nn.Module):
 
         def is_stuck(data: _Data, state: _State) -> Tensor:
             missed = misses_a_user(data.samples, state.adjoint, state.symbols, self.tolerance)
-            return missed | _is_in_a_local_minimum(data, state, unknowns)
+            return missed | _misfit(data, state, unknowns).exceeds(_SUSPICIOUS_DEVIATIONS)
 
         restarts = restarts_within(self.max_iterations, self.restarts)
         best, iterations, converged = best_of_attempts(
             partial(self._attempt, updates), is_stuck, data, restarts
         )
+        if restarts_within(self.max_iterations, 1):  # else it was stopped short on purpose
+            _warn_of_another_protocol(data, best, unknowns)
         gain = reference_gain(best.symbols, batch.reference)
         solution = Solution(
             best.symbols * gain.reciprocal(),
@@ -151,14 +197,32 @@ class TrilinearReceiver(nn.Module):
         return iterate(step, frames, state, self.max_iterations)
 
 
-def _is_in_a_local_minimum(data: _Data, state: _State, unknowns: int) -> Tensor:
-    """Whether a free A would fit the same X better than noise explains."""
-    _, rows, symbols = data.samples.shape
-    users = state.symbols.shape[1]
-    # Y^T = X^T A^T, so the free A is a detection too.
-    free = detect(data.samples.mT, state.symbols.conj_physical())
-    excess = free.fitted_energy(free.symbols - state.adjoint.conj())
-    variance = (state.residual - excess).clamp_min(0) / max(rows * (symbols - users), 1)
-    freedom = max(rows * users - unknowns, 1)
-    explained = variance * (freedom + _SUSPICIOUS_DEVIATIONS * freedom**0.5)
-    return excess > explained + 16 * torch.finfo(excess.dtype).eps * data.energy
+def _slot_schedule(schedule: Any, protocol: str | None) -> SlotSchedule:
+    if isinstance(schedule, SlotSchedule) and protocol is None:
+        return schedule
+    if not isinstance(schedule, Schedule) or protocol is None:
+        raise InputError(
+            'A trilinear receiver needs a Schedule with protocol="npf" or "pf", or a SlotSchedule '
+            "without."
+        )
+    return design_slot_schedule(protocol, schedule, schedule.symbols)
+
+
+def _misfit(data: _Data, state: _State, unknowns: int) -> Misfit:
+    correlation = correlate(data.samples, state.symbols)
+    return misfit(data.energy, state.adjoint, state.symbols, correlation, unknowns)
+
+
+def _warn_of_another_protocol(data: _Data, state: _State, unknowns: int) -> None:
+    """Warn if in most of the first frames a free A explains half as much again as the model."""
+    first = torch.arange(min(len(data.energy), 8), device=data.energy.device)
+    found = _misfit(frames_of(data, first), frames_of(state, first), unknowns)
+    fitted = (data.energy - state.residual)[first]
+    is_foreign = found.exceeds(_SUSPICIOUS_DEVIATIONS) & (found.excess > fitted / 2)
+    if 2 * is_foreign.sum() > len(first):
+        warnings.warn(
+            f"These frames are far from the trilinear model. {_OWN_PROTOCOL} If they are, a "
+            "direct link, an offset or motion is too strong for it.",
+            AccuracyWarning,
+            stacklevel=2,
+        )

@@ -14,6 +14,7 @@ from torch import Tensor
 from ntfas_torch.errors import AccuracyWarning
 from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
 from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.solvers.alphabet_fit import warn_of_other_modulation
 from ntfas_torch.solvers.reference import reference_gain
 
 _LEAST_LOG_ODDS = -40.0
@@ -45,11 +46,14 @@ class Alphabet:
         bits = constellation.bit_table[np.argsort(constellation.rotated_labels)]
         self._bit_masks = table(np.concatenate([bits, 1 - bits], -1).transpose(0, 2, 1))
 
-    def gain(self, symbols: Tensor, variance: Tensor, reference: Tensor) -> Tensor:
+    def gain(
+        self, symbols: Tensor, variance: Tensor, reference: Tensor, judged: Tensor | None = None
+    ) -> Tensor:
         """Each user's complex factor g (B, K, 1) in z = g x + noise of `variance` (B, K, 1).
 
         The reference gives one estimate. The symbols' power and S-th power give another, up to a
-        rotation. They are blended by their precisions, so the better one always prevails.
+        rotation. They are blended by their precisions, so the better one always prevails. If
+        they disagree for most users, a warning says so. Only `judged` (B,) frames count as such.
         """
         length, known = symbols.shape[-1], reference.shape[-1]
         known_energy = energy(reference, 1).unsqueeze(-1)
@@ -63,7 +67,7 @@ class Alphabet:
         spread = float(np.var(np.abs(self.constellation.points) ** 2)) * (1 - known / length)
         size_doubt = (spread + 2 * noise + noise.square()) / (4 * length)
         size = positive(squared_magnitude(gain)).sqrt()
-        _check_units(size, gain_doubt + size_doubt)
+        _check_units(size, gain_doubt + size_doubt, judged)
         size = size + (1 - size) * gain_doubt / (gain_doubt + size_doubt)
 
         phase = unit_phase(gain)
@@ -79,6 +83,17 @@ class Alphabet:
             _probabilities(self.constellation.closeness(symbols, precision), -2),
             _probabilities(2 * precision * (heard * self.turns.conj()).real, -1),
         )
+
+    def check(
+        self, symbols: Tensor, variance: Tensor, reference: Tensor, judged: Tensor | None = None
+    ) -> None:
+        """Warn if the frames seem to be of another modulation. The host waits for the device.
+
+        Args:
+            symbols: z (B, K, T), scaled and turned onto the points, with noise of `variance`.
+            judged: (B,), the frames in which z has no other error than that noise. By default all.
+        """
+        warn_of_other_modulation(self.constellation, symbols, variance, reference, judged)
 
     def mean_turn(self, beliefs: Beliefs) -> Tensor:
         """The posterior mean (B, K, 1) of each user's rotation."""
@@ -119,9 +134,12 @@ class Alphabet:
         return turn.unsqueeze(-1), doubt
 
 
-def _check_units(size: Tensor, doubt: Tensor) -> None:
+def _check_units(size: Tensor, doubt: Tensor, judged: Tensor | None) -> None:
     """Warn if the data's level over the reference's, `size`, is far from 1 for most users."""
-    if is_readable(size) and ((size - 1).abs() > 0.15 + 3 * doubt.sqrt()).float().mean() > 0.5:
+    is_off = (size - 1).abs() > 0.15 + 3 * doubt.sqrt()
+    if judged is not None:
+        is_off = is_off & judged[:, None, None]
+    if is_readable(size) and is_off.float().mean() > 0.5:
         warnings.warn(
             "In the units of the reference, the symbols do not have unit mean energy, so the "
             "refined estimate is off. Scale the reference to the points of the modulation.",

@@ -7,14 +7,15 @@ from torch import Tensor, nn
 
 from ntfas_torch.checks import one_of, real_number, whole_number
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import as_complex, inner, row_gram
-from ntfas_torch.solvers.cache import fits_cache
-from ntfas_torch.solvers.learned import Learned, extrapolate
-from ntfas_torch.solvers.loop import has_settled, iterate, still_to_come
+from ntfas_torch.linalg import as_complex
+from ntfas_torch.solvers.iteration import Iterate, Iteration, Observed
+from ntfas_torch.solvers.learned import Learned
+from ntfas_torch.solvers.loop import iterate
+from ntfas_torch.solvers.loop import noise_in_symbols as noise_in_symbols
 from ntfas_torch.solvers.problem import Batch
 from ntfas_torch.solvers.restarts import best_of_attempts, misses_a_user, restarts_within
 from ntfas_torch.solvers.starts import Start, algebraic_start, given_start, seeded_normal
-from ntfas_torch.solvers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.updates import Updates
 
 INITS = ("random", "algebraic", "free")
 TOLERANCE = 1e-2
@@ -30,20 +31,6 @@ class Factors(NamedTuple):
     noise_variance: Tensor
     iterations: Tensor
     converged: Tensor
-
-
-class _Data(NamedTuple):
-    samples: Tensor
-    energy: Tensor
-
-
-class _State(NamedTuple):
-    channel: Tensor
-    symbols: Tensor
-    previous_symbols: Tensor
-    residual: Tensor
-    change: Tensor
-    correlation: Tensor  # the latest `correlate(Y, X)`
 
 
 class FirstStage(nn.Module):
@@ -94,74 +81,24 @@ class FirstStage(nn.Module):
     def forward(self, batch: Batch, updates: Updates) -> Factors:
         learned = self.learned(batch.samples)
 
-        def attempt(data: _Data, number: int) -> tuple[_State, Tensor, Tensor]:
+        def attempt(data: Observed, number: int) -> tuple[Iterate, Tensor, Tensor]:
             start = self._start(batch._replace(**data._asdict()), updates, learned, number)
-            return self._iterate(data, start, updates, learned)
+            most = self.layers or self.max_iterations
+            step = Iteration(data, start, updates, learned, self.tolerance, most)
+            return iterate(step, data, step.first, most, stop_early=self.layers is None)
 
-        def is_stuck(data: _Data, state: _State) -> Tensor:
+        def is_stuck(data: Observed, state: Iterate) -> Tensor:
             adjoint = updates.adjoint(state.channel)
             return misses_a_user(data.samples, adjoint, state.symbols, self.tolerance)
 
         restarts = 0
         if self.init in ("random", "free") and not self.layers:
             restarts = restarts_within(self.max_iterations, self.restarts)
-        data = _Data(batch.samples, batch.energy)
+        data = Observed(batch.samples, batch.energy)
         state, iterations, converged = best_of_attempts(attempt, is_stuck, data, restarts)
         unknowns = state.channel.shape[1:].numel() + state.symbols.shape[1:].numel() - self.users
         variance = noise_variance(state.residual, batch, unknowns)
         return Factors(state.channel, state.symbols, variance, iterations, converged)
-
-    def _iterate(
-        self, frames: _Data, start: Start, updates: Updates, learned: dict[str, Tensor]
-    ) -> tuple[_State, Tensor, Tensor]:
-        _, rows, symbols = frames.samples.shape
-        entries = len(updates.code_grams) * len(updates.phases)
-        # Only part of the error is that slow, so the square is cautious enough.
-        slowest = updates.schedule.convergence_rate**2
-        most = self.layers or self.max_iterations
-        looking_ahead = range(0)  # the steps that also correlate their X, for the next one
-        if fits_cache(frames.samples) and not learned:  # a learned step starts from another X
-            # From the closed-form start, the first step is usually the last.
-            looking_ahead = range(0 if start.basis is None else 1, most - 1)
-
-        def loading(name: str, index: int, noise_share: Tensor, samples: float) -> Tensor | None:
-            """The noise over one user's power, per sample that an unknown is fitted to."""
-            ridge = learned.get(name)
-            return None if ridge is None else ridge[index] * self.users / samples * noise_share
-
-        def step(index: int, data: _Data, state: _State) -> tuple[_State, Tensor]:
-            noise_share = state.residual / data.energy
-            guess, correlation = start.symbols, state.correlation
-            if index > 0:
-                momentum = learned.get("momentum")
-                guess = extrapolate(state.symbols, state.previous_symbols, momentum, index - 1)
-                if index - 1 not in looking_ahead:
-                    correlation = correlate(data.samples, guess)
-            ridge = loading("channel_ridge", index, noise_share, rows * symbols / entries)
-            channel = updates.channel(correlation, row_gram(guess), ridge)
-            if index > 0:
-                relaxation = learned.get("channel_relaxation")
-                channel = extrapolate(channel, state.channel, relaxation, index - 1)
-
-            ridge = loading("symbol_ridge", index, noise_share, rows)
-            adjoint = updates.adjoint(channel)
-            fit = detect(data.samples, adjoint, ridge, look_ahead=index in looking_ahead)
-            correlation = correlation if fit.correlation is None else fit.correlation
-            residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
-            relaxed = extrapolate(fit.symbols, guess, learned.get("symbol_relaxation"), index)
-            moved = (fit.symbols - guess).detach()
-            if index == 0 and start.basis is not None:
-                # One update mends the start's row space for good. Only the rest converges slowly.
-                moved = moved @ start.basis.conj_physical().mT
-            change = fit.fitted_energy(moved)
-            ahead = still_to_come(change, state.change if index > 1 else None, slowest)
-            noise = noise_in_symbols(residual, data.energy, self.users / rows)
-            done = has_settled(change, self.tolerance * noise / ahead, data.energy)
-            return _State(channel, relaxed, state.symbols, residual, change, correlation), done
-
-        x = start.symbols  # also stands in for Phi, as the residual does for the change
-        first = _State(x, x, x, start.residual, start.residual, start.correlation)
-        return iterate(step, frames, first, most, stop_early=self.layers is None)
 
     def _start(
         self, batch: Batch, updates: Updates, learned: dict[str, Tensor], attempt: int
@@ -193,14 +130,6 @@ class FirstStage(nn.Module):
         for part, name in later.items():
             shapes[part][name] = (layers - 1,)
         return shapes
-
-
-def noise_in_symbols(residual: Tensor, energy: Tensor, share: float) -> Tensor:
-    """|A dX|² (B,) for the noise dX in detected symbols: the `share` K / IPM of the residual.
-
-    What may be rounding in |Y|² - |fit|² is left out. Else noise-free frames would stop early.
-    """
-    return share * (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
 
 
 def noise_variance(residual: Tensor, batch: Batch, unknowns: int) -> Tensor:

@@ -1,7 +1,7 @@
 """Iteration in which every frame stops by its own rule."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,8 +25,8 @@ def iterate(
 ) -> tuple[State, Tensor, Tensor]:
     """Repeat `state, done = step(index, data, state)`, at most `most` times.
 
-    `data` and `state` are named tuples of tensors whose first axis is the frame's. A frame's
-    result is its state when `done` (B,) first holds, so the rest of the batch has no say in it.
+    `data` and `state` are named tuples of tensors whose first axis is the frame's, or of None. A
+    frame's result is its state when `done` (B,) first holds, so the others have no say in it.
     Without `stop_early` there are exactly `most` steps, and the host never waits for the device.
 
     Returns:
@@ -60,7 +60,7 @@ def iterate(
             staying = running.nonzero().squeeze(1)
             places, running = _rows((places, running), staying)
             data, state = frames_of(data, staying), frames_of(state, staying)
-    places, *columns = (torch.cat(column) for column in zip(*finished, strict=True))
+    places, *columns = (_joined(column) for column in zip(*finished, strict=True))
     steps, done, *fields = _rows(tuple(columns), places.argsort())
     return type(state)(*fields), steps, done
 
@@ -79,6 +79,14 @@ def still_to_come(change: Tensor, previous: Tensor | None, slowest: float = 0) -
     return (rate / (1 - rate)) ** 2
 
 
+def noise_in_symbols(residual: Tensor, energy: Tensor, share: float) -> Tensor:
+    """|A dX|² (B,) for the noise dX in detected symbols: the `share` K / IPM of the residual.
+
+    What may be rounding in |Y|² - |fit|² is left out. Else noise-free frames would stop early.
+    """
+    return share * (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
+
+
 def has_settled(change: Tensor, allowed: Tensor, total: Tensor) -> Tensor:
     """The stopping rule: the fit moved by no more than is `allowed`, or than rounding.
 
@@ -95,5 +103,9 @@ def frames_of(tensors: Data, rows: Tensor) -> Data:
     return type(tensors)(*_rows(tensors, rows))
 
 
-def _rows(tensors: tuple, rows: Tensor) -> list[Tensor]:
-    return [tensor.index_select(0, rows) for tensor in tensors]
+def _rows(tensors: tuple, rows: Tensor) -> list[Any]:
+    return [None if tensor is None else tensor.index_select(0, rows) for tensor in tensors]
+
+
+def _joined(parts: tuple) -> Any:
+    return None if parts[0] is None else torch.cat(parts)
