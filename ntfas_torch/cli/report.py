@@ -22,12 +22,26 @@ def main() -> None:
         help="the x axis: snr_db, seconds or a swept option. By default the SNR and each option",
     )
     parser.add_argument("--pool-seeds", action="store_true", help="pool runs that differ in seed")
+    for name, text in (
+        ("--bounds", "draw a point without errors at its upper bound"),
+        ("--bands", "shade the confidence intervals"),
+    ):
+        parser.add_argument(
+            name, action=argparse.BooleanOptionalAction, help=f"{text}. By default as in the runs"
+        )
     arguments = parser.parse_args()
     with plain_errors(), notices():
         from ntfas_torch.results.report import report  # not before --help has had its turn
 
         folders: list[Path] = [expand_home(folder) for folder in arguments.folders]
-        report(folders, expand_home(arguments.output), arguments.against, arguments.pool_seeds)
+        report(
+            folders,
+            expand_home(arguments.output),
+            arguments.against,
+            arguments.pool_seeds,
+            bounds=arguments.bounds,
+            bands=arguments.bands,
+        )
 
 
 if __name__ == "__main__":

@@ -72,6 +72,12 @@ def varying_columns(rows: Sequence[Row]) -> list[str]:
     return [name for name in names if len({as_text(asked(row, name)) for row in rows}) > 1]
 
 
+def ignored_options(rows: Sequence[Row]) -> list[str]:
+    """The effects that the receiver of any of these rows has no model of."""
+    names = (name.strip() for row in rows for name in (row.get("ignores") or "").split(","))
+    return list(dict.fromkeys(filter(None, names)))
+
+
 def by_sweep(rows: Sequence[Row]) -> Mapping[str | None, list[Row]]:
     """The rows by the option that `sweep_each` varies in them, which must never be mixed."""
     groups: dict[str | None, list[Row]] = {}

@@ -1,223 +1,110 @@
-"""BER, NMSE and spectral efficiency, against the SNR, a swept option or the time taken."""
+"""Which figures a run gets, and the files that they go to."""
 
 import logging
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import cycle
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from ntfas_torch.checks import one_of
-from ntfas_torch.results.canvas import COLOURS, PANELS_IN_A_ROW, figure, literal
-from ntfas_torch.results.rows import swept_columns
-from ntfas_torch.results.table import as_text
+from ntfas_torch.errors import InputError
+from ntfas_torch.io.atomic import write_text
+from ntfas_torch.results.canvas import save
+from ntfas_torch.results.charts import METRICS, Chart, View, make_chart, views
+from ntfas_torch.results.columns import by_sweep, swept_columns
+from ntfas_torch.results.delivery import deliver
+from ntfas_torch.results.drawing import draw_chart
+from ntfas_torch.results.plot_table import plot_table
+from ntfas_torch.results.record import FigureOptions
+from ntfas_torch.results.table import Row
 
-Row = Mapping[str, Any]
-
-PATTERNS = ("ber*.p[nd][gf]", "nmse*.p[nd][gf]", "spectral_efficiency*.p[nd][gf]")
-_METRICS = {
-    "ber": ("ber", "Bit error rate"),
-    "nmse": ("nmse_db", "NMSE of the cascade (dB)"),
-    "spectral_efficiency": ("spectral_efficiency", "Spectral efficiency (bit/s/Hz)"),
-}
-_AXES = {"snr_db": "SNR (dB)", "seconds": "Time per frame (ms)", "depth": "Iterations"}
-_LETTERS = {
-    "system.users": "K",
-    "system.ports": "N",
-    "system.rf_chains": "M",
-    "system.ris_elements": "N_r",
-    "system.blocks": "I",
-    "system.slots": "P",
-    "system.symbols": "T",
-    "system.references": "R",
-}
-_CROWDED, _MOST_CURVES, _MOST_PANELS = 8, 40, 16
-_MARKERS = ("o", "s", "^", "D", "x", "+", "*", "p")
-_SPARE_MARKERS = ".1234h<>dPX"
-_DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
-# A receiver keeps its look from one figure to the next: colour and marker, and dashes.
-_LOOKS: dict[str, tuple[int, str | None, Any]] = {
-    "bals": (0, "o", "-"),
-    "refined": (1, "s", "-"),
-    "tals_npf": (2, "^", "-"),
-    "unrolled": (3, "x", "-"),
-    "tals_pf": (4, "D", "-"),
-    "fast": (5, "+", "-"),
-    "data_aided": (6, None, "--"),
-    "perfect_csi": (6, None, "-"),
-    "random_design": (7, None, ":"),
-    "crb": (7, None, "-."),
-    "crb_known_symbols": (6, None, ":"),
-}
+PATTERNS = tuple(f"{stem}*.{suffix}" for stem in METRICS for suffix in ("p[nd][gf]", "dat"))
+_MOST_CURVES = 40
 
 log = logging.getLogger(__name__)
 
 
 def draw_results(
-    folder: Path, rows: Sequence[Row], labels: Mapping[str, str], against: Sequence[str]
+    folder: Path,
+    rows: Sequence[Row],
+    labels: Mapping[str, str],
+    against: Sequence[str],
+    options: FigureOptions | None = None,
+    ending: str = "",
 ) -> None:
-    """Write `<metric>.png` and `.pdf` against the SNR, and `<metric>_vs_<name>` against others."""
-    for x_name in against:
-        suffix = "" if x_name == "snr_db" else "_vs_" + re.sub(r"[^\w.-]+", "_", x_name)[:80]
-        for stem, (column, title) in _METRICS.items():
-            shown = [row for row in rows if row[column] is not None]
-            if not shown:
+    """Write `<metric>` against the SNR and `<metric>_vs_<name>`, as `.png`, `.pdf` and `.dat`."""
+    for view, suffixes in _planned(rows, against):
+        for name, metric in METRICS.items():
+            if (chart := make_chart(view.rows, metric, view.against)) is None:
                 continue
-            panels = _panels(shown, x_name)
-            if max(len(_curves(own, x_name)) for own in panels.values()) > _MOST_CURVES:
+            stems = [folder / f"{name}{suffix}{ending}" for suffix in suffixes]
+            write_numbers = partial(write_text, text=plot_table(chart))
+            for stem in stems:
+                deliver(stem.with_name(f"{stem.name}.dat"), write_numbers)
+            if _is_readable(chart):
+                save(draw_chart(chart, labels, options or FigureOptions()), *stems)
+            else:
                 log.warning(
-                    f"A figure against {x_name} would have over {_MOST_CURVES} curves, and is left "
-                    "out. Plot results.csv yourself, or take fewer runs, receivers or SNRs."
+                    f"A figure against {view.against} would have over {_MOST_CURVES} curves, and "
+                    "is left out. Plot its .dat file, or take fewer runs, receivers or SNRs."
                 )
-                continue
-            with figure(folder / f"{stem}{suffix}", len(panels)) as all_axes:
-                legend: dict[str, Line2D] = {}
-                for axes, (heading, own) in zip(all_axes, panels.items(), strict=True):
-                    axes.sharey(all_axes[0])
-                    legend |= _draw(axes, own, labels, x_name, column)
-                    axes.set_title(heading, fontsize="medium")
-                for axes in all_axes[::PANELS_IN_A_ROW]:
-                    axes.set_ylabel(title)
-                _add_legend(all_axes, legend)
 
 
-def plot(rows: Sequence[Row], labels: Mapping[str, str], metric: str, x_name: str) -> Figure:
-    """One figure, which is not saved."""
-    column, title = _METRICS[one_of("metric", metric, _METRICS)]
-    canvas = Figure(layout="constrained")
-    axes = canvas.add_subplot(ylabel=title)
-    shown = [row for row in rows if row[column] is not None]
-    _add_legend([axes], _draw(axes, shown, labels, x_name, column))
-    return canvas
+def plot(
+    rows: Sequence[Row],
+    labels: Mapping[str, str],
+    metric: str,
+    against: str,
+    options: FigureOptions,
+) -> Figure:
+    """One figure, which is not saved. Under `sweep_each`, it is that of the first option."""
+    columns = {each.column: name for name, each in METRICS.items()}
+    present = [name for column, name in columns.items() if any(_has(row, column) for row in rows)]
+    metric = columns.get(metric, metric)
+    if metric in METRICS and metric not in present:
+        raise InputError(f"These results have no {metric}. Plot one of: {', '.join(present)}.")
+    shown = METRICS[one_of("metric", metric, present)]
+    axes = [name for name in ("snr_db", "seconds") if name in rows[0]] + swept_columns(rows)
+    one_of("axis", against, axes)
+    view = views([row for row in rows if _has(row, shown.column)], against)[0]
+    chart = make_chart(view.rows, shown, view.against)
+    assert chart is not None
+    if not _is_readable(chart):
+        raise InputError(
+            f"This figure would have over {_MOST_CURVES} curves. Choose some of the rows with "
+            'where, as in where={"snr_db": 10}.'
+        )
+    return draw_chart(chart, labels, options)
 
 
-def _along(rows: Sequence[Row], x_name: str) -> str:
-    """The column that changes along a curve."""
-    return [*swept_columns(rows), "snr_db"][0] if x_name == "seconds" else x_name
+def _planned(rows: Sequence[Row], against: Sequence[str]) -> list[tuple[View, list[str]]]:
+    """Each view once, with what follows the metric in the names of its files."""
+    found: dict[tuple[str, str | None], View] = {}
+    suffixes: dict[tuple[str, str | None], set[str]] = defaultdict(set)
+    varied = [name for name in by_sweep(rows) if name in rows[0]] if rows else []
+    for asked in [*against, *map(str, varied)]:
+        for view in views(rows, asked):
+            key = view.against, view.varied
+            found[key] = view
+            own = "" if view.against == "snr_db" else f"_vs_{_in_a_name(view.against)}"
+            if view.varied != (view.against if view.against in varied else None):
+                own += f"_for_{_in_a_name(view.varied or 'others')}"
+            suffixes[key].add(own)
+            if asked == "snr_db" and view.varied is None:
+                suffixes[key].add("")  # a run's main figure has the plain name, whatever its axis
+    return [(view, sorted(suffixes[key])) for key, view in found.items()]
 
 
-def _curves(rows: Sequence[Row], x_name: str) -> dict[tuple[str, str], list[Row]]:
-    """The rows by receiver and variant, which names the values of the other varying options."""
-    varying = [
-        name
-        for name in (*swept_columns(rows), "snr_db")
-        if name != _along(rows, x_name) and len({as_text(row.get(name)) for row in rows}) > 1
-    ]
-    curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
-    for row in rows:
-        variant = ", ".join(_setting(name, row.get(name)) for name in varying)
-        curves[row["receiver"], variant].append(row)
-    return curves
+def _in_a_name(option: str) -> str:
+    return re.sub(r"[^\w.-]+", "_", option)[:80]
 
 
-def _panels(rows: Sequence[Row], x_name: str) -> dict[str, list[Row]]:
-    """The rows by heading: in one panel, or in one for each variant if that would be crowded."""
-    curves = _curves(rows, x_name)
-    panels: dict[str, list[Row]] = defaultdict(list)
-    for (_, variant), points in curves.items():
-        panels[variant] += points
-    if len(curves) > max(_CROWDED, len(panels)) and 1 < len(panels) <= _MOST_PANELS:
-        return panels
-    one_snr = len({row["snr_db"] for row in rows}) == 1 and _along(rows, x_name) != "snr_db"
-    return {_setting("snr_db", rows[0]["snr_db"]) if one_snr else "": list(rows)}
+def _has(row: Row, column: str) -> bool:
+    return row.get(column) is not None
 
 
-def _draw(
-    axes: Axes, rows: Sequence[Row], labels: Mapping[str, str], x_name: str, column: str
-) -> dict[str, Line2D]:
-    """Draw one panel, and return its legend."""
-    along, curves = _along(rows, x_name), _curves(rows, x_name)
-    receivers, variants = (list(dict.fromkeys(part)) for part in zip(*curves, strict=True))
-    looks = _receiver_looks(receivers)
-    numeric = all(type(row.get(along)) in (int, float) for row in rows)
-
-    legend: dict[str, Line2D] = {}
-    used: set[tuple[Any, ...]] = set()
-    for (receiver, variant), points in curves.items():
-        colour, marker, dashes = looks[receiver]
-        index = variants.index(variant)
-        if len(receivers) == 1:
-            lap, colour = divmod(index, len(COLOURS))
-            marker, dashes = _MARKERS[colour], _DASHES[lap % len(_DASHES)]
-        elif variant:
-            dashes = _DASHES[index % len(_DASHES)]
-            markers = (marker or ".", *_SPARE_MARKERS)
-            marker = next((each for each in markers if (colour, each, dashes) not in used), ".")
-            used.add((colour, marker, dashes))
-        style: dict[str, Any] = {"color": COLOURS[colour % len(COLOURS)], "markerfacecolor": "none"}
-        if numeric:
-            points.sort(key=lambda row: row[along])
-        x = np.array([_position(row, x_name, numeric) for row in points])
-        y = np.array([row[column] for row in points])
-        if column == "ber":
-            bounds = np.array([row["ber_high"] for row in points])
-            axes.plot(x[y == 0], bounds[y == 0], linestyle="", marker="v", **style)
-            y = np.where(y == 0, np.nan, y)
-        marker = marker or ("_" if np.isfinite(y).sum() == 1 else None)
-        own = [literal(labels[receiver])] if len(receivers) > 1 or not variant else []
-        name = ", ".join([*own, variant]).strip(", ")
-        name += f" ({literal(receiver)})" if name in legend else ""
-        (legend[name],) = axes.plot(x, y, marker=marker, linestyle=dashes, **style)
-
-    if column == "ber":
-        axes.set_yscale("log")
-        if any(row["ber"] == 0 for row in rows):
-            bound = Line2D([], [], ls="", marker="v", color="k", markerfacecolor="none")
-            legend["no errors: 95% upper bound"] = bound
-    _label_x(axes, x_name, [_position(row, x_name, numeric) for row in rows])
-    return legend
-
-
-def _add_legend(all_axes: Sequence[Axes], legend: Mapping[str, Line2D]) -> None:
-    entries, axes = (list(legend.values()), list(legend)), all_axes[0]
-    if len(legend) <= 4:
-        axes.legend(*entries)
-    else:  # a long legend would hide the curves
-        columns = 2 * min(len(all_axes), PANELS_IN_A_ROW)
-        axes.figure.legend(*entries, loc="upper center", bbox_to_anchor=(0.53, 0), ncols=columns)
-
-
-def _receiver_looks(receivers: list[str]) -> dict[str, tuple[int, str | None, Any]]:
-    taken = {_LOOKS[name][0] for name in receivers if name in _LOOKS}
-    free = cycle(sorted(range(len(COLOURS)), key=lambda colour: colour in taken))
-    markers = cycle(reversed(_MARKERS))
-    return {name: _LOOKS.get(name) or (next(free), next(markers), "-") for name in receivers}
-
-
-def _position(row: Row, x_name: str, numeric: bool) -> Any:
-    if x_name == "seconds":
-        return 1e3 * row["seconds"] / row["frames"]
-    return row[x_name] if numeric else literal(as_text(row.get(x_name)) or "none")
-
-
-def _label_x(axes: Axes, x_name: str, positions: list[Any]) -> None:
-    name = _AXES.get(x_name) or literal(x_name)
-    if x_name in _LETTERS:
-        words = x_name.removeprefix("system.").replace("_", " ").capitalize()
-        name = f"{words.replace('Rf', 'RF').replace('Ris', 'RIS')} ${_LETTERS[x_name]}$"
-    axes.set_xlabel(name)
-    if x_name == "snr_db" or isinstance(positions[0], str):
-        return
-    if min(positions) > 0 and max(positions) >= 10 * min(positions):
-        axes.set_xscale("log")
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.xaxis.set_major_formatter("{x:g}")
-        if max(positions) < 300 * min(positions):
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    if x_name != "seconds" and len(set(positions)) <= 12:
-        axes.set_xticks(sorted(set(positions)), [f"{x:g}" for x in sorted(set(positions))])
-        axes.tick_params(axis="x", which="minor", bottom=False)
-
-
-def _setting(name: str, value: Any) -> str:
-    text = literal(as_text(value) or "none")
-    if name == "snr_db":
-        return f"SNR {text} dB"
-    return f"${_LETTERS[name]}$ = {text}" if name in _LETTERS else f"{literal(name)} = {text}"
+def _is_readable(chart: Chart) -> bool:
+    return max(len(panel.curves) for panel in chart.panels) <= _MOST_CURVES

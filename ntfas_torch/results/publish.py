@@ -52,8 +52,7 @@ def publish(
     if results.user_rows:
         write_results(folder, results.user_rows, "results_by_user")
     _tell(results, series)
-    labels = {each.receiver: each.label for each in series}
-    figures.draw_results(folder, results.rows, labels, against)
+    results._draw(folder)
     log.info(f"Results and figures are in {folder}")
     return results
 

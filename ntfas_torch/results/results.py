@@ -1,20 +1,21 @@
 """`Results`: the rows, per-frame scores and figures of an evaluation, in memory."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
+from ntfas_torch.results import figures
 from ntfas_torch.results.columns import swept_columns, with_all_columns
+from ntfas_torch.results.file_names import file_names, with_names
 from ntfas_torch.results.record import FigureOptions
 from ntfas_torch.results.rows import Series, table_rows
 from ntfas_torch.results.screen import screen_table
 from ntfas_torch.results.table import Row, as_text
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Results:
@@ -33,8 +34,12 @@ class Results:
     ) -> None:
         self._series, self._against = list(series), list(against) or ["snr_db"]
         self._figures = figures or FigureOptions()
-        self.rows = table_rows(series)
-        self.user_rows = with_all_columns([row for each in series for row in each.user_rows()])
+        self._labels = {each.receiver: each.label for each in series}
+        self._rows = table_rows(series)
+        # Users may sort and edit their rows.
+        self.rows, self.user_rows = [dict(row) for row in self._rows], self._user_rows()
+        digests = {value for each in series for value in each.case.digests.values()}
+        self._names = file_names(self._rows, digests)
 
     def scores(
         self, receiver: str, snr_db: float | None = None, where: Mapping[str, Any] | None = None
@@ -44,7 +49,7 @@ class Results:
         `where` gives the swept options, as in {"system.users": 8}. What has only one value may be
         left out.
         """
-        rows = table_rows(self._series) if len(self.rows) != len(self._series) else self.rows
+        rows = self._rows
         wanted = {"receiver": receiver, **({} if snr_db is None else {"snr_db": snr_db})}
         found = _matching(rows, wanted | dict(where or {}))
         if len(found) > 1:
@@ -55,14 +60,45 @@ class Results:
                 raise InputError(f"{len(found)} rows fit. Also choose {' and '.join(open_)}.")
         return np.array(self._series[found[0]].scores)
 
-    def plot(self, metric: str = "nmse", against: str | None = None) -> "Figure":
-        from ntfas_torch.results import figures
+    def plot(
+        self,
+        metric: str = "nmse",
+        against: str | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        per_user: bool = False,
+        bounds: bool | None = None,
+        bands: bool | None = None,
+    ) -> Figure:
+        """A figure as the run draws it. A notebook shows it, and its `savefig` saves it.
 
-        labels = {each.receiver: each.label for each in self._series}
-        return figures.plot(self.rows, labels, metric, against or self._against[0])
+        Args:
+            metric: `nmse`, `ber` or `spectral_efficiency`; with a code also `bler`, `coded_ber`
+                or `goodput`.
+            against: `snr_db`, `seconds` or a swept option. By default the run's first axis.
+            where: a value, or a list of them, for any of `receiver`, `snr_db` and the options.
+            per_user: a curve for each user, if the run has kept their scores.
+            bounds: whether points without errors stand at their upper bound.
+            bands: whether the 95% intervals are shaded.
+        """
+        if per_user and not self.user_rows:
+            raise InputError("These results hold no user's own scores. Run with per_user=true.")
+        rows = self._user_rows() if per_user else self._rows
+        chosen = with_names([rows[index] for index in _matching(rows, where or {})], self._names)
+        options = self._figures.updated(bounds, bands)
+        return figures.plot(chosen, self._labels, metric, against or self._against[0], options)
 
     def __repr__(self) -> str:
-        return screen_table(self.rows)
+        return screen_table(with_names(self._rows, self._names))
+
+    def _draw(self, folder: Path) -> None:
+        """Write all figures of the run."""
+        for rows, ending in ((self._rows, ""), (self._user_rows(), "_by_user")):
+            shown = with_names(rows, self._names)
+            figures.draw_results(folder, shown, self._labels, self._against, self._figures, ending)
+
+    def _user_rows(self) -> list[dict[str, Any]]:
+        return with_all_columns([row for each in self._series for row in each.user_rows()])
 
 
 def _matching(rows: Sequence[Row], where: Mapping[str, Any]) -> list[int]:
@@ -70,12 +106,10 @@ def _matching(rows: Sequence[Row], where: Mapping[str, Any]) -> list[int]:
     found = list(range(len(rows)))
     for name, wanted in where.items():
         one_of("column", name, ["receiver", "snr_db", *swept_columns(rows), "varied"])
-        several = wanted if isinstance(wanted, list | tuple) else []
-        texts = {_text(each) for each in (wanted, *several)}
         present = _values([rows[index] for index in found], name)
-        if absent := [] if _text(wanted) in present else several or [wanted]:
-            for each in absent:
-                one_of(name, _text(each), present)
+        # A list may itself be an option's value.
+        several = isinstance(wanted, list | tuple) and wanted and _text(wanted) not in present
+        texts = {one_of(name, _text(each), present) for each in (wanted if several else [wanted])}
         found = [index for index in found if _text(rows[index].get(name)) in texts]
     return found
 
@@ -85,4 +119,7 @@ def _values(rows: Sequence[Row], name: str) -> list[str]:
 
 
 def _text(value: Any) -> str:
-    return as_text(value.item() if isinstance(value, np.generic) else value) or "none"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_text, value))}]"
+    plain = value.item() if isinstance(value, np.generic) else value
+    return as_text(str(plain) if isinstance(plain, Path) else plain) or "none"

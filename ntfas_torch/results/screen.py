@@ -1,33 +1,141 @@
-"""The table on the screen."""
+"""The table on the screen: a block for each metric, in which a column compares the receivers."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 
-from ntfas_torch.results.columns import swept_columns
-from ntfas_torch.results.table import aligned, as_text
+from ntfas_torch.results.columns import (
+    asked,
+    by_sweep,
+    ignored_options,
+    swept_columns,
+    varying_columns,
+)
+from ntfas_torch.results.table import Row, aligned, as_text
+
+_WIDTH = 120
 
 
-def screen_table(rows: Sequence[Mapping[str, Any]]) -> str:
-    """The main columns. A BER without errors is shown as its upper bound."""
+def _number(column: str, form: str) -> Callable[[Row], str]:
+    return lambda row: "" if row.get(column) is None else format(row[column], form)
 
-    def number(value: float | None, form: str) -> str:
-        return "" if value is None else format(value, form)
 
-    swept = swept_columns(rows)
-    return aligned(
-        [
-            {
-                "receiver": row["receiver"],
-                **{name: as_text(row.get(name)) for name in swept},
-                "SNR dB": f"{row['snr_db']:g}",
-                "frames": str(row["frames"]),
-                "BER": f"<{row['ber_high']:.1e}" if row["ber"] == 0 else number(row["ber"], ".2e"),
-                "NMSE dB": number(row["nmse_db"], ".2f"),
-                "bit/s/Hz": number(row["spectral_efficiency"], ".2f"),
-                "iterations": number(row["iterations"], ".1f"),
-                "ms/frame": f"{1e3 * row['seconds'] / row['frames']:.3f}",
-                "failed": number(row["failed"] or None, "d"),
-            }
-            for row in rows
-        ]
-    )
+def _rate(column: str, trials: str, noun: str) -> Callable[[Row], str]:
+    number = _number(column, ".2e")
+    return lambda row: f"0 of {row[trials]} {noun}" if row.get(column) == 0 else number(row)
+
+
+_CELLS = {
+    "NMSE dB": _number("nmse_db", ".2f"),
+    "BER": _rate("ber", "bits", "bits"),
+    "BLER": _rate("bler", "words", "words"),
+    "coded BER": _rate("coded_ber", "information_bits", "bits"),
+    "goodput": _number("goodput", ".4g"),
+    "bit/s/Hz": _number("spectral_efficiency", ".2f"),
+}
+
+
+def screen_table(rows: Sequence[Row]) -> str:
+    """The main columns, with a line for each receiver and a column for each SNR.
+
+    At a single SNR, the columns are the values of a swept option.
+    """
+    blocks = [block for own in by_sweep(rows).values() for block in _blocks(own)]
+    return "\n\n".join([*blocks, "\n".join(_footnotes(rows))]) if rows else ""
+
+
+def _blocks(rows: Sequence[Row]) -> Iterator[str]:
+    varying = ["snr_db"] * (len({row["snr_db"] for row in rows}) > 1) + varying_columns(rows)
+    if not varying:
+        cells = [{title: cell(row) for title, cell in _CELLS.items()} for row in rows]
+        pairs = zip(rows, cells, strict=True)
+        yield aligned([{"receiver": row["receiver"], **own, **_cost([row])} for row, own in pairs])
+        return
+    across, *down = varying
+    # Options that only move with the one across, as in a sweep of pairs, go into the heading.
+    places = len({_value(row, across) for row in rows})
+    moving = [
+        name for name in down if len({_heading(row, [across, name]) for row in rows}) == places
+    ]
+    down = [name for name in down if name not in moving]
+    lines: dict[tuple[str, ...], list[Row]] = defaultdict(list)
+    for row in rows:
+        lines[row["receiver"], *(_value(row, name) for name in down)].append(row)
+    headings = list(dict.fromkeys(_heading(row, [across, *moving]) for row in rows))
+    if across == "snr_db":
+        order = {_heading(row, [across, *moving]): row["snr_db"] for row in rows}
+        headings.sort(key=order.__getitem__)
+
+    is_first = True
+    for title, cell in _CELLS.items():
+        table = []
+        for key, own in lines.items():
+            cells = {_heading(row, [across, *moving]): cell(row) for row in own}
+            if any(cells.values()):
+                line = dict(zip([title, *down], key, strict=True))
+                line |= {heading: cells.get(heading, "") for heading in headings}
+                table.append(line | (_cost(own) if is_first else {}))
+        if table:
+            is_first = False
+            yield from _in_width(table, 1 + len(down))
+
+
+def _cost(rows: Sequence[Row]) -> dict[str, str]:
+    """Means over all frames of a line."""
+    frames = sum(row["frames"] for row in rows)
+    iterations = sum((row["iterations"] or 0) * row["frames"] for row in rows) / frames
+    return {
+        "iterations": f"{iterations:.1f}" if iterations else "",
+        "ms/frame": f"{1e3 * sum(row['seconds'] for row in rows) / frames:.3f}",
+        "failed": str(sum(row["failed"] or 0 for row in rows) or ""),
+    }
+
+
+def _footnotes(rows: Sequence[Row]) -> Iterator[str]:
+    least, most = (pick(row["frames"] for row in rows) for pick in (min, max))
+    frames = f"{least} frames a point" if least == most else f"{least} to {most} frames a point"
+    fixed = [
+        name
+        for name in ("snr_db", *swept_columns(rows))
+        if len({_value(row, name) for row in rows}) == 1
+    ]
+    picked = {name for row in rows for name in (row.get("auto") or "").split()}
+    settings = [f"{name}={_value(rows[0], name)}" for name in fixed if name not in picked]
+    yield ", ".join([frames, *settings]) + "."
+    for name in sorted(picked):
+        sizes = dict.fromkeys(str(row[name]) for row in rows if asked(row, name) == "auto")
+        yield f"{name}=auto gave {', '.join(sizes)}."
+    caveats: dict[str, list[str]] = defaultdict(list)
+    for receiver in dict.fromkeys(row["receiver"] for row in rows):
+        own = ignored_options([row for row in rows if row["receiver"] == receiver])
+        caveats[", ".join(own)].append(receiver)
+    for options, receivers in caveats.items():
+        if options:
+            yield f"Outside the model of {', '.join(receivers)}: {options}."
+
+
+def _in_width(table: Sequence[dict[str, str]], labels: int) -> Iterator[str]:
+    """The table, in several parts if it is too wide. Each repeats the first `labels` columns."""
+    widths = {name: 2 + max(len(name), *(len(line[name]) for line in table)) for name in table[0]}
+    names = [name for name in widths if any(line[name] for line in table)]
+    parts = [names[:labels]]
+    for name in names[labels:]:
+        if len(parts[-1]) > labels and sum(map(widths.__getitem__, [*parts[-1], name])) > _WIDTH:
+            parts.append(names[:labels])
+        parts[-1].append(name)
+    for part in parts:
+        yield aligned([{name: line[name] for name in part} for line in table])
+
+
+def _value(row: Row, name: str) -> str:
+    return as_text(asked(row, name)) or "none"
+
+
+def _heading(row: Row, names: Sequence[str]) -> str:
+    texts = []
+    for name in names:
+        value, option = _value(row, name), name.rpartition(".")[2]
+        is_word = isinstance(row.get(name), str) and name in ("checkpoint", "channel", "modulation")
+        texts.append(
+            f"{value} dB" if name == "snr_db" else value if is_word else f"{option}={value}"
+        )
+    return ",".join(texts)

@@ -38,3 +38,11 @@ def test_a_paired_ratio_in_db_is_covered():
 
     covered = coverage(draw, lambda pair: intervals.mean_db(*pair), 10 * np.log10(2))
     assert covered == pytest.approx(0.95, abs=0.025)
+
+
+@pytest.mark.parametrize("rate", [0.002, 0.1, 0.5, 0.9, 0.998])
+def test_the_interval_of_a_word_error_rate_covers_it_at_both_ends(rate):
+    runs = np.random.default_rng(100).binomial(4, rate, (300, 100))
+    found = [intervals.word_error_rate(errors, 4, 1) for errors in runs]
+    assert np.mean([each.low <= rate <= each.high for each in found]) >= 0.92
+    np.testing.assert_allclose([each.value for each in found], runs.mean(1) / 4)
