@@ -139,7 +139,9 @@ class _Drawing:
             _plot_points(axes, x, y, linked & ~few & marked, point | {"zorder": 2.5})
         if few.any():
             weak = _ends_of(links & (few[:-1] | few[1:]))
-            axes.plot(x, np.where(weak, y, np.nan), **line | {"marker": None, "alpha": _FAINT})
+            axes.plot(
+                x, np.where(weak, y, np.nan), alpha=_FAINT, **replace(look, marker=None).style()
+            )
             _plot_points(axes, x, y, few & (~linked | bool(look.marker)), point | {"alpha": _FAINT})
             self.note("faint: few errors", marker="o", alpha=_FAINT)
         if self.bounds and (clean := curve.values(self.metric.column) == 0).any():

@@ -1,5 +1,6 @@
 """`load_results`: stored runs, finished or not, alone or merged."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -15,17 +16,24 @@ from ntfas_torch.results.report import default_axes, figure_options, report_sour
 from ntfas_torch.results.results import Results
 from ntfas_torch.results.rows import read_series
 
+_Folder = str | PathLike[str]
+
 
 def load_results(
-    folder: str | PathLike[str], *others: str | PathLike[str], pool_seeds: bool = False
+    folder: _Folder | Iterable[_Folder], *others: _Folder, pool_seeds: bool = False
 ) -> Results:
     """The results of the runs in and below the folders, read into memory.
 
     Several runs are merged as `ntfas-report` does it. A report's folder stands for the runs that
     it was made from, as they are today.
     """
-    given = [*folder, *others] if isinstance(folder, list | tuple) else [folder, *others]
-    folders, merged = [], False
+    given = (
+        [*folder, *others]
+        if isinstance(folder, Iterable) and not isinstance(folder, str)
+        else [folder, *others]
+    )
+    folders: list[Path] = []
+    merged = False
     for path in (expand_home(Path(each)) for each in given):
         record = read_record(path) if (path / RECORD).is_file() else None
         if record is not None and record["command"] == "report":

@@ -33,7 +33,7 @@ class Look:
 
     def style(self) -> dict[str, Any]:
         """As the arguments of `plot`. Markers are hollow, so that none hides another."""
-        settings = matplotlib.rcParams
+        settings: Any = matplotlib.rcParams
         return {
             "color": settings["text.color"] if self.colour == INK else self.colour,
             "marker": self.marker,

@@ -44,39 +44,41 @@ def screen_table(rows: Sequence[Row]) -> str:
 
 
 def _blocks(rows: Sequence[Row]) -> Iterator[str]:
-    varying = ["snr_db"] * (len({row["snr_db"] for row in rows}) > 1) + varying_columns(rows)
+    varying = ["snr_db"] * (_count(rows, ["snr_db"]) > 1) + varying_columns(rows)
     if not varying:
-        cells = [{title: cell(row) for title, cell in _CELLS.items()} for row in rows]
-        pairs = zip(rows, cells, strict=True)
-        yield aligned([{"receiver": row["receiver"], **own, **_cost([row])} for row, own in pairs])
+        yield aligned([_single_point(row) for row in rows])
         return
-    across, *down = varying
-    # Options that only move with the one across, as in a sweep of pairs, go into the heading.
-    places = len({_value(row, across) for row in rows})
-    moving = [
-        name for name in down if len({_heading(row, [across, name]) for row in rows}) == places
-    ]
-    down = [name for name in down if name not in moving]
+    # Options that only move with the first, as in a sweep of pairs, join it in the heading.
+    first, places = varying[0], _count(rows, varying[:1])
+    across = [name for name in varying if _count(rows, [first, name]) == places]
+    down = [name for name in varying if name not in across]
     lines: dict[tuple[str, ...], list[Row]] = defaultdict(list)
     for row in rows:
         lines[row["receiver"], *(_value(row, name) for name in down)].append(row)
-    headings = list(dict.fromkeys(_heading(row, [across, *moving]) for row in rows))
-    if across == "snr_db":
-        order = {_heading(row, [across, *moving]): row["snr_db"] for row in rows}
-        headings.sort(key=order.__getitem__)
+    by_snr = sorted(rows, key=lambda row: row["snr_db"])
+    empty = {_heading(row, across): "" for row in by_snr}
 
     is_first = True
     for title, cell in _CELLS.items():
         table = []
         for key, own in lines.items():
-            cells = {_heading(row, [across, *moving]): cell(row) for row in own}
+            cells = {_heading(row, across): cell(row) for row in own}
             if any(cells.values()):
-                line = dict(zip([title, *down], key, strict=True))
-                line |= {heading: cells.get(heading, "") for heading in headings}
+                line = dict(zip([title, *down], key, strict=True)) | empty | cells
                 table.append(line | (_cost(own) if is_first else {}))
         if table:
             is_first = False
             yield from _in_width(table, 1 + len(down))
+
+
+def _single_point(row: Row) -> dict[str, str]:
+    cells = {title: cell(row) for title, cell in _CELLS.items()}
+    return {"receiver": row["receiver"], **cells, **_cost([row])}
+
+
+def _count(rows: Sequence[Row], names: Sequence[str]) -> int:
+    """Of the combinations of these options' values."""
+    return len({tuple(_value(row, name) for name in names) for row in rows})
 
 
 def _cost(rows: Sequence[Row]) -> dict[str, str]:
@@ -93,11 +95,7 @@ def _cost(rows: Sequence[Row]) -> dict[str, str]:
 def _footnotes(rows: Sequence[Row]) -> Iterator[str]:
     least, most = (pick(row["frames"] for row in rows) for pick in (min, max))
     frames = f"{least} frames a point" if least == most else f"{least} to {most} frames a point"
-    fixed = [
-        name
-        for name in ("snr_db", *swept_columns(rows))
-        if len({_value(row, name) for row in rows}) == 1
-    ]
+    fixed = [name for name in ("snr_db", *swept_columns(rows)) if _count(rows, [name]) == 1]
     picked = {name for row in rows for name in (row.get("auto") or "").split()}
     settings = [f"{name}={_value(rows[0], name)}" for name in fixed if name not in picked]
     yield ", ".join([frames, *settings]) + "."
