@@ -11,6 +11,11 @@ from typing import Any
 _MOVED = {
     "cli.known_options:CONF": "options.known",
     "cli.known_options:check_names": "options.known",
+    "cli.evaluate:MOST_CASES": "experiments.variants",
+    "experiments.case:DISPLAY_KEYS": "options.targets",
+    "experiments.case:MOST_FRAMES": "experiments.options",
+    "experiments.run:publish": "results.publish",
+    "experiments.sweep:STOPPING_STRIDE": "results.progress",
     "experiments.catalog": "options.catalog",
     "experiments.decode": "decoding.run",
     "experiments.decode_summary": "decoding.summary",

@@ -1,6 +1,7 @@
 """Running a command under Hydra, once or as a multirun."""
 
 import io
+import math
 import os
 import re
 import sys
@@ -15,6 +16,7 @@ import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -25,7 +27,7 @@ from ntfas_torch.cli.arguments import is_multirun, protected, quoted
 from ntfas_torch.cli.console import notices, plain_errors
 from ntfas_torch.cli.known_options import explained
 from ntfas_torch.cli.user_configs import register_user_configs
-from ntfas_torch.errors import InputError
+from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.atomic import expand_home, make_folder
 from ntfas_torch.options.known import CONF, check_names, default_options, with_defaults
 
@@ -37,15 +39,44 @@ class Job:
     Attributes:
         typed: the options that were given on the command line.
         swept: those that differ between the jobs of a multirun.
+        jobs: how many those are, if the command line says.
     """
 
     config: DictConfig
     typed: frozenset[str]
     swept: tuple[str, ...]
+    jobs: int | None = None
 
     @property
     def options(self) -> dict[str, Any]:
         return plain(self.config)
+
+    @property
+    def at_once(self) -> int:
+        """How many jobs the launcher runs on this machine at one time."""
+        runtime = HydraConfig.get()
+        launcher, cores = runtime.launcher.get("_target_", ""), os.cpu_count() or 1
+        if runtime.mode != RunMode.MULTIRUN or launcher.endswith(
+            ("BasicLauncher", "SlurmLauncher")
+        ):
+            return 1
+        asked = runtime.launcher.get("n_jobs") or -1  # joblib counts back from all cores
+        most = asked if asked > 0 else max(cores + 1 + asked, 1)
+        return min(most, self.jobs if self.jobs and self.jobs > 1 else most)
+
+    @property
+    def to_resume(self) -> str:
+        """The option that leads a repeated command to the same folders."""
+        runtime = HydraConfig.get()
+        if runtime.mode != RunMode.MULTIRUN:
+            option = {"output": self.folder}
+        elif self.config.output is None:
+            option = {
+                "hydra.sweep.dir": self.folder.parents[len(Path(runtime.sweep.subdir).parts) - 1]
+            }
+        else:
+            option = {"output": self.config.output}
+        return str(Suggestion(option)).removeprefix("try: ")
 
     @property
     def folder(self) -> Path:
@@ -79,13 +110,19 @@ def launch(command: str, run: Callable[[Job], None]) -> None:
         try:
             parsed = OverridesParser.create().parse_overrides(overrides)
             swept = tuple(each.key_or_group for each in parsed if each.is_sweep_override())
+            sweeps = (
+                each
+                for each in parsed
+                if each.is_discrete_sweep() and not isinstance(each.value(), Glob)
+            )
+            jobs = math.prod(len(list(each.sweep_iterator())) for each in sweeps)
             outputs = [each.value() for each in parsed if each.key_or_group == "output"]
             if outputs and outputs[-1] is not None and command != "decode":
                 overrides = [*_hydra_folders(str(outputs[-1]), multirun), *overrides]
             sys.argv[1:] = [*overrides, *flags]
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"[\s\S]*Defaults list is missing")
-                hydra.main(str(CONF), command, "1.3")(_task(command, run, swept))()
+                hydra.main(str(CONF), command, "1.3")(_task(command, run, swept, jobs))()
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
             raise InputError(explained(command, error)) from error
 
@@ -96,19 +133,21 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return options
 
 
-def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...]) -> Any:
+def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...], jobs: int) -> Any:
     def task(config: DictConfig) -> None:
         runtime = HydraConfig.get()
         multirun = runtime.mode == RunMode.MULTIRUN
         typed = frozenset(map(_key, runtime.overrides.task))
-        in_file = map(_key, runtime.sweeper.get("params") or {})
+        in_file = [_key(name) for name in runtime.sweeper.get("params") or {}]
         keep_freed_memory()
         # In a multirun, Hydra first says which job failed.
         with nullcontext() if multirun else plain_errors(), notices():
             given: Any = OmegaConf.to_container(config)
             check_names(command, given)
             whole = OmegaConf.create(with_defaults(given, default_options(command)))
-            run(Job(whole, typed, (*swept, *in_file) if multirun else ()))
+            run(
+                Job(whole, typed, (*swept, *in_file) if multirun else (), None if in_file else jobs)
+            )
 
     return task
 

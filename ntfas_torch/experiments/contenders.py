@@ -1,7 +1,8 @@
 """What a comparison can run: receivers, genies, bounds and the random link."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -12,8 +13,10 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import energy
 from ntfas_torch.link.rate import Link, random_link
 from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.effects import DirectLink, Effect
 from ntfas_torch.model.frames import Truth, noise_variance
 from ntfas_torch.model.identifiability import check_identifiable
+from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.schedule import Schedule, Transmission
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.call import call_receiver
@@ -28,6 +31,13 @@ class Trial:
     truth: Truth
     _kept: dict[Any, Tensor] = field(default_factory=dict)
     _received: tuple[Transmission, float, Tensor] | None = None
+    _others: dict[Payload, "Trial"] = field(default_factory=dict)
+
+    def carrying(self, payload: Payload | None) -> "Trial":
+        """The same channels and noise with another layout of X."""
+        if payload is not None and payload not in self._others:
+            self._others[payload] = Trial(self.draws, payload.fill(self.truth, self.draws))
+        return self if payload is None else self._others[payload]
 
     def once(self, key: Any, compute: Callable[[], Tensor]) -> Tensor:
         """What does not depend on the SNR, computed on first use."""
@@ -55,6 +65,17 @@ class Outcome:
     ok: Tensor | None = None
     converged: Tensor | None = None
     iterations: Tensor | None = None
+    direct: Tensor | None = None  # D, which goes with the channels of `link`
+    llr: Tensor | None = None
+    bits: Tensor | None = None
+    decoded: Tensor | None = None
+
+    @classmethod
+    def of(cls, estimate: Any, *unscored: str) -> "Outcome":
+        """All that an `Estimate` has, but for the `unscored` fields."""
+        channels = estimate.ris_to_bs, estimate.user_to_ris
+        given = {each.name: getattr(estimate, each.name, None) for each in fields(cls)}
+        return cls(**given | {"channels": channels, "link": channels} | dict.fromkeys(unscored))
 
 
 class Contender:
@@ -63,10 +84,12 @@ class Contender:
     Attributes:
         protocol: under which its frames are sent, if it looks at any.
         workspace: entries of its largest array per frame, if that may exceed the system's.
+        models: the kinds of effect that it allows for, or None if it has no model to break.
     """
 
     protocol: Transmission | None = None
     workspace: int = 0
+    models: tuple[type[Effect], ...] | None = None
 
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
         raise NotImplementedError
@@ -86,15 +109,7 @@ class SemiBlind(Contender):
         result = call_receiver(
             self.name, self.receiver, received, trial.truth.reference, self.system
         )
-        channels = result.ris_to_bs, result.user_to_ris
-        return Outcome(
-            result.symbols,
-            channels,
-            link=channels,
-            ok=result.ok,
-            converged=result.converged,
-            iterations=result.iterations,
-        )
+        return Outcome.of(result)
 
 
 class DataAided(Contender):
@@ -137,13 +152,15 @@ class PerfectCSI(Contender):
 class RandomDesign(Contender):
     """Random ports and phases: the paper's baseline for the spectral efficiency."""
 
-    def __init__(self, system: System, design: str | None, phase_bits: int | None) -> None:
+    def __init__(
+        self, system: System, design: str | None, phase_bits: int | None, ris_states: Any = None
+    ) -> None:
         if design is None:
             raise InputError("With design=none there is no rate to compare. Use design=auto.")
-        self.system, self.phase_bits = system, phase_bits
+        self.system, self.allowed = system, (phase_bits, ris_states)
 
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
-        return Outcome(link=random_link(trial.draws, self.system, self.phase_bits))
+        return Outcome(link=random_link(trial.draws, self.system, *self.allowed))
 
 
 class Bound(Contender):
@@ -152,10 +169,12 @@ class Bound(Contender):
     def __init__(self, schedule: Schedule, system: System, known_symbols: bool = False) -> None:
         check_crb_size(schedule)
         check_identifiable(schedule, system.symbols, known_symbols=known_symbols)
-        self.schedule = schedule
+        self.schedule, self.models = schedule, (DirectLink,) if schedule.direct_link else ()
         self.known = system.symbols if known_symbols else system.references
 
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
+        if snr_db == math.inf:  # a bound of zero has no place in dB
+            return Outcome()
         truth = trial.truth
         factors = truth.ris_to_bs, truth.user_to_ris, truth.symbols
         bound = trial.once(self, lambda: cascade_crb(self.schedule, *factors, self.known))

@@ -25,8 +25,7 @@ def checked_export(options: Mapping[str, Any], case: Case) -> tuple[int, str]:
 
 def export_frames(case: Case, count: int, suffix: str, stem: Path) -> None:
     """Write `<stem>snr<dB>.<suffix>` for each SNR. A `.mat` has the frame axis last."""
-    scenario, schedule = case.scenario, case.scenario.schedule
-    truth = scenario.truth(scenario.draws(case.frames.start, count))
+    schedule, truth = case.scenario.schedule, case.trial(0, count).truth
     signal = truth.signal(schedule)
     for snr_db in case.snr_db:
         recording = Recording(
@@ -40,5 +39,8 @@ def export_frames(case: Case, count: int, suffix: str, stem: Path) -> None:
             truth.user_to_ris.numpy(force=True),
             truth.symbols.numpy(force=True),
             frame_axis="last" if suffix == "mat" else "first",
+            direct=None if truth.direct is None else truth.direct.numpy(force=True),
+            bits=None if truth.bits is None else truth.bits.numpy(force=True).astype("uint8"),
+            direct_link=schedule.direct_link,
         )
         write_frames(stem.with_name(f"{stem.name}snr{snr_db:.10g}.{suffix}"), recording)

@@ -1,26 +1,27 @@
 """One evaluation in its folder, from the start or from where it stopped."""
 
 import logging
-import sys
-import time
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
-from ntfas_torch.checks import one_of
-from ntfas_torch.experiments import export
+from ntfas_torch.aliases import moved_names
+from ntfas_torch.errors import InputError
+from ntfas_torch.experiments import export, workers
 from ntfas_torch.experiments.case import Case, build_case
-from ntfas_torch.experiments.sweep import sweep
+from ntfas_torch.experiments.options import RunOptions
+from ntfas_torch.experiments.pace import score_points, show_progress, worker_count
+from ntfas_torch.experiments.remarks import tell_of_models, warn_of_unused
+from ntfas_torch.experiments.sweep import Point
+from ntfas_torch.experiments.variants import Variant, value_of
 from ntfas_torch.model.frames import SNR_DEFINITION
-from ntfas_torch.results import figures
 from ntfas_torch.results.folder import claim_folder
-from ntfas_torch.results.publish import publish
-from ntfas_torch.results.rows import TABLES, read_series, write_results
+from ntfas_torch.results.publish import PRODUCTS, publish_run, update_tables
+from ntfas_torch.results.results import Results
 from ntfas_torch.results.store import ScoreFile
 
-_SECONDS_BETWEEN_TABLES = 5.0
 _SPLITTING = ("frames", "shard", "shards", "target_errors")
 
 log = logging.getLogger(__name__)
@@ -28,79 +29,96 @@ log = logging.getLogger(__name__)
 
 def evaluate(
     options: Mapping[str, Any],
-    variants: Sequence[tuple[Mapping[str, Any], Mapping[str, Any]]],
+    variants: Sequence[Variant | tuple[Mapping[str, Any], Mapping[str, Any]]],
     folder: Path,
     typed: Collection[str] = (),
-) -> None:
-    """Run each variant, a pair of its swept values and its whole options, into `folder`."""
-    cases = [build_case(own, {*typed, *swept}) for swept, own in variants]
+    *,
+    kept: bool = True,
+    jobs: int = 1,
+    to_resume: str | None = None,
+) -> Results:
+    """Run each variant into `folder`.
+
+    Args:
+        options: the run's, as in `conf/evaluate.yaml`.
+        variants: its cases.
+        folder: where the scores go.
+        typed: the options that the user gave.
+        kept: false if the folder is a temporary one, which needs no tables or figures.
+        jobs: how many runs share this machine.
+        to_resume: the option that leads back to the folder, if that is not `output=folder`.
+    """
+    each = [Variant(*variant) for variant in variants]
+    own = RunOptions.parse(options, each[0].swept)
+    build = partial(_build_case, each, typed, jobs)
+    cases = [build(index) for index in range(len(each))]
+    warn_of_unused(each, cases, typed)
+    tell_of_models(cases)
+    count = worker_count(own.workers, cases, jobs)
     exports = [export.checked_export(options["export"], case) for case in cases]
-    record = _record(options, [swept for swept, _ in variants], cases)
-    with claim_folder(
-        folder, record, (*TABLES, "scores/*", *figures.PATTERNS, export.PATTERN)
-    ) as resuming:
+    if not kept and any(frames for frames, _ in exports):
+        raise InputError("export.frames needs a folder for its files. Give output.")
+    record = _record(options, own, each, cases)
+    with claim_folder(folder, record, (*PRODUCTS, "scores/*", export.PATTERN)) as resuming:
         if resuming:
             log.info(f"Carrying on with the run in {folder}.")
-        for index, (case, (count, suffix)) in enumerate(zip(cases, exports, strict=True)):
-            if count:
+        for index, (case, (frames, suffix)) in enumerate(zip(cases, exports, strict=True)):
+            if frames:
                 stem = f"frames_case{index}_" if len(cases) > 1 else "frames_"
-                export.export_frames(case, count, suffix, folder / stem)
+                export.export_frames(case, frames, suffix, folder / stem)
+        points = [
+            [
+                Point(case, snr_db, ScoreFile(folder, index, at))
+                for at, snr_db in enumerate(case.snr_db)
+            ]
+            for index, case in enumerate(cases)
+        ]
+        save = partial(update_tables, folder, record) if kept else lambda: None
         try:
-            _simulate(cases, folder, record)
-        except KeyboardInterrupt:
-            _update_tables(folder, record)
-            log.info(f"\nThe scores so far are kept. To carry on, repeat with output={folder}")
+            with closing(score_points(cases, points, build, count, own.workers is None)) as work:
+                show_progress(work, [point for row in points for point in row], save)
+        except (KeyboardInterrupt, workers.WorkerError):
+            if kept:
+                save()
+                again = to_resume or f"output={folder}"
+                log.info(f"\nThe scores so far are kept. To carry on, repeat with {again}")
             raise
-        publish(folder, read_series(folder, record), record["plot_against"])
+        return publish_run(folder, record, files=kept)
 
 
-def _simulate(cases: Sequence[Case], folder: Path, record: Mapping[str, Any]) -> None:
-    sweeps = [
-        sweep(case, [ScoreFile(folder, index, point) for point in range(len(case.snr_db))])
-        for index, case in enumerate(cases)
+def _build_case(variants: Sequence[Variant], typed: Collection[str], jobs: int, index: int) -> Case:
+    # A receiver joins all cases or none, so that its curve has no gaps.
+    joining = [
+        name
+        for name, switches in variants[0].options.get("joining_receivers", {}).items()
+        if any(value_of(v.options, s) not in (None, 0, "none") for v in variants for s in switches)
     ]
-    left = [next(steps) for steps in sweeps]
-    total = sum(len(case.frames) * len(case.snr_db) for case in cases)
-    next_table = 0.0
-    interval = 0.1 if sys.stderr.isatty() else 30
-    with tqdm(total=total, initial=total - sum(left), unit="frame", mininterval=interval) as bar:
-        for before, steps in zip(left, sweeps, strict=True):
-            for now in steps:
-                bar.update(before - now)
-                before = now
-                if (start := time.monotonic()) > next_table:
-                    _update_tables(folder, record)
-                    # Summaries take longer as a run grows, and are kept to a small share of it.
-                    taken = time.monotonic() - start
-                    next_table = start + max(_SECONDS_BETWEEN_TABLES, min(50 * taken, 600))
-
-
-def _update_tables(folder: Path, record: Mapping[str, Any]) -> None:
-    if series := read_series(folder, record):
-        write_results(folder, [each.row() for each in series])
+    swept, options, _ = variants[index]
+    return build_case(options, {*typed, *swept}, joining, jobs)
 
 
 def _record(
-    options: Mapping[str, Any], swept: Sequence[Mapping[str, Any]], cases: Sequence[Case]
+    options: Mapping[str, Any], own: RunOptions, variants: Sequence[Variant], cases: Sequence[Case]
 ) -> dict[str, Any]:
     """The content of `run.json`. Its identity has files' digests in place of their paths."""
     identity = {key: options[key] for key in _SPLITTING}
-    for index, case in enumerate(cases):
-        own = {"snr_db": case.snr_db, "receivers": list(case.entrants), **case.settings}
-        own |= {key: f"one with digest {value}" for key, value in case.digests.items()}
+    records = []
+    for index, ((swept, _, varied), case) in enumerate(zip(variants, cases, strict=True)):
+        decisive = {"snr_db": case.snr_db, "receivers": list(case.entrants), **case.settings}
+        decisive |= {key: f"one with digest {value}" for key, value in case.digests.items()}
+        decisive |= {"gpu": case.gpu, "per_user": case.per_user or None}
         prefix = f"in case {index}, " if index else ""
-        identity |= {prefix + key: value for key, value in own.items()}
-    against = options["plot_against"]
-    choices = ["snr_db", "seconds", *swept[0]]
+        identity |= {prefix + key: value for key, value in decisive.items()}
+        records.append({"swept": swept, **({"varied": varied} if varied else {}), **case.record()})
     return {
         "command": "evaluate",
         "config": options,
         "snr_definition": SNR_DEFINITION,
         "device": str(cases[0].scenario.device),
-        "plot_against": [
-            one_of("plot_against", name, choices)
-            for name in (against if isinstance(against, list) else [against])
-        ],
-        "cases": [{"swept": own, **case.record()} for own, case in zip(swept, cases, strict=True)],
+        "plot_against": own.plot_against,
+        "cases": records,
         "identity": identity,
     }
+
+
+__getattr__ = moved_names(__name__)

@@ -1,12 +1,19 @@
 """Running every contender on one batch at one SNR, and scoring each frame."""
 
+import math
 import time
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.analysis.metrics import count_errors, nmse
+from ntfas_torch.analysis.metrics import (
+    count_errors,
+    count_user_errors,
+    count_word_errors,
+    decode_words,
+    nmse,
+)
 from ntfas_torch.experiments.case import Case, Entrant
 from ntfas_torch.experiments.contenders import Outcome, Trial
 from ntfas_torch.linalg import khatri_rao
@@ -22,26 +29,39 @@ FIELDS = {
     "spectral_efficiency": "<f4",
     "iterations": "<i4",
     "seconds": "<f4",
+    "word_errors": "<i4",
+    "information_bit_errors": "<i4",
+    "false_words": "<i4",
+    "user_nmse": "<f4",
+    "user_bit_errors": "<i4",
 }
 
 
 def score_batch(case: Case, trial: Trial, snr_db: float) -> np.ndarray:
     """Records (F,), in which `scores[receiver][field]` exists for each field that applies."""
+    columns: dict[str, dict[str, Tensor]] = {name: {} for name in case.entrants}
     # Contenders on one protocol run together, and so share one Y while it is in the cache.
-    names = sorted(case.entrants, key=lambda name: _protocol_rank(case, name))
-    outcomes = {name: _timed(case.entrants[name], trial, snr_db) for name in names}
-    columns = {}
-    for name, entrant in case.entrants.items():
-        outcome, seconds = outcomes[name]
-        columns[name] = score_outcome(outcome, trial)
-        if case.design is not None and outcome.link is not None:
-            columns[name]["spectral_efficiency"] = rate(case, entrant, outcome, trial, snr_db)
-        columns[name]["seconds"] = torch.tensor(seconds / trial.draws.count)
+    for name in sorted(case.entrants, key=lambda name: _protocol_rank(case, name)):
+        entrant = case.entrants[name]
+        own = trial.carrying(entrant.payload)
+        outcome, seconds = _timed(entrant, own, snr_db)
+        fields = columns[name] = score_outcome(outcome, own)
+        # Without noise, the rate is infinite.
+        if case.design is not None and outcome.link is not None and snr_db < math.inf:
+            fields["spectral_efficiency"] = rate(case, entrant, outcome, own, snr_db)
+        if own.truth.coding is not None and outcome.symbols is not None:
+            fields |= _score_words(entrant, outcome, own, snr_db)
+        if case.per_user:
+            fields |= _score_users(outcome, own)
+        fields["seconds"] = torch.tensor(seconds / trial.draws.count)
 
-    layout = [(name, [(key, FIELDS[key]) for key in own]) for name, own in columns.items()]
+    layout = [
+        (name, [(key, FIELDS[key], tuple(each.shape[1:])) for key, each in own.items()])
+        for name, own in columns.items()
+    ]
     scores = np.empty(trial.draws.count, layout)
-    for name, own in columns.items():
-        for key, values in own.items():
+    for name, own_fields in columns.items():
+        for key, values in own_fields.items():
             scores[name][key] = values.numpy(force=True)
     return scores
 
@@ -67,19 +87,56 @@ def score_outcome(outcome: Outcome, trial: Trial) -> dict[str, Tensor]:
 
 def rate(case: Case, entrant: Entrant, outcome: Outcome, trial: Trial, snr_db: float) -> Tensor:
     """The rate (F,) on the true channels, of the link chosen from the contender's channels."""
-    link, ris_to_bs = outcome.link, trial.truth.ris_to_bs
+    link, truth = outcome.link, trial.truth
     assert link is not None
     assert case.design is not None
+    ports: slice | Tensor = slice(None)
     if not isinstance(link, Link):
         known, user_to_ris = link
         if entrant.sounded_ports_only:
             ports = torch.as_tensor(case.scenario.schedule.sounded_ports, device=known.device)
-            known, ris_to_bs = known[:, ports], ris_to_bs[:, ports]
-        chains = case.scenario.system.rf_chains
         link = design_link(
-            known, user_to_ris, chains, snr_db, method=case.design, phase_bits=case.phase_bits
+            known[:, ports],
+            user_to_ris,
+            case.scenario.system.rf_chains,
+            snr_db,
+            method=case.design,
+            phase_bits=case.phase_bits,
+            direct=None if outcome.direct is None else outcome.direct[:, ports],
+            ris_states=case.scenario.ris_states,
         )
-    return spectral_efficiency(ris_to_bs, trial.truth.user_to_ris, link, snr_db)
+    direct = None if truth.direct is None else truth.direct[:, ports]
+    return spectral_efficiency(
+        truth.ris_to_bs[:, ports], truth.user_to_ris, link, snr_db, direct=direct
+    )
+
+
+def _score_words(
+    entrant: Entrant, outcome: Outcome, trial: Trial, snr_db: float
+) -> dict[str, Tensor]:
+    truth, protocol = trial.truth, entrant.contender.protocol
+    assert truth.coding is not None
+    assert protocol is not None
+    received = trial.received(protocol, snr_db)
+    bits, _ = decode_words(outcome, received, truth.coding, truth.constellation, truth.references)
+    wrong = count_word_errors(bits, truth)
+    fields = {"word_errors": wrong.words, "information_bit_errors": wrong.bits}
+    if outcome.decoded is not None:
+        fields["false_words"] = wrong.words & outcome.decoded
+    return {name: flags.sum((1, 2)) for name, flags in fields.items()}
+
+
+def _score_users(outcome: Outcome, trial: Trial) -> dict[str, Tensor]:
+    truth, fields = trial.truth, {}
+    if outcome.channels is not None:
+        ris_to_bs, user_to_ris = outcome.channels
+        cascades = khatri_rao(user_to_ris.mT, ris_to_bs), truth.cascade
+        fields["user_nmse"] = nmse(
+            *(each.unflatten(1, (user_to_ris.shape[-1], -1)) for each in cascades)
+        )
+    if outcome.symbols is not None and truth.references < truth.symbols.shape[-1]:
+        fields["user_bit_errors"] = count_user_errors(outcome.symbols, truth)[0]
+    return fields
 
 
 def _timed(entrant: Entrant, trial: Trial, snr_db: float) -> tuple[Outcome, float]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.aliases import moved_names
+from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import khatri_rao
 from ntfas_torch.model.channels import Channel, checked_draw
@@ -47,6 +48,8 @@ class Truth(TensorRecord):
         direct: D (F, N, K), if there is a direct link.
         cfo: (F, K), the frequency offsets in cycles per frame, if there are any.
         user_to_ris_by_slot: (F, I*P, Nr, K), if the users move. Its last slot is G.
+        bits: (F, K, B), the information bits, if they were coded or given.
+        coding: how they were made into symbols, if by a channel code.
     """
 
     ris_to_bs: Tensor
@@ -60,6 +63,8 @@ class Truth(TensorRecord):
     direct: Tensor | None = None
     cfo: Tensor | None = None
     user_to_ris_by_slot: Tensor | None = None
+    bits: Tensor | None = None
+    coding: CodedLink | None = None
     effects: tuple[Effect, ...] = ()
     draws: Draws | None = None
 
@@ -162,11 +167,9 @@ def draw_truth(
     constellation: Constellation,
     effects: Sequence[Effect] = (),
 ) -> Truth:
-    """Draw channels, symbols, noise and effects. References are points of the highest energy."""
+    """Draw channels, symbols, noise and effects."""
     ris_to_bs, user_to_ris = checked_draw(channel, draws, system)
-    labels = draws.integers("symbols", len(constellation.points), system.users, system.symbols)
-    strong = torch.as_tensor(constellation.reference_labels, device=draws.device)
-    labels[..., : system.references] = strong[labels[..., : system.references] % len(strong)]
+    labels = draw_labels(draws, system, constellation)
     truth = Truth(
         ris_to_bs,
         user_to_ris,
@@ -181,6 +184,14 @@ def draw_truth(
     for effect in effects:
         truth = _checked_truth(effect, effect.change_truth(truth, draws, system, channel), system)
     return _with_final_turn(truth, system.blocks * system.slots)
+
+
+def draw_labels(draws: Draws, system: System, constellation: Constellation) -> Tensor:
+    """(F, K, T), uniform. The R references are points of the highest energy."""
+    labels = draws.integers("symbols", len(constellation.points), system.users, system.symbols)
+    strong = torch.as_tensor(constellation.reference_labels, device=draws.device)
+    labels[..., : system.references] = strong[labels[..., : system.references] % len(strong)]
+    return labels
 
 
 def _with_final_turn(truth: Truth, slots: int) -> Truth:

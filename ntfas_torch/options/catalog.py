@@ -11,8 +11,9 @@ from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.slot_schedule import design_slot_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_files import File
+from ntfas_torch.options.targets import WithScenario
 from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.checkpoint import KINDS, Trained, read_trained, shipped_checkpoint
+from ntfas_torch.receivers.checkpoint import KINDS, OWN, Trained, read_trained, shipped_checkpoint
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
@@ -32,6 +33,7 @@ def trilinear(schedule: Schedule, system: System, protocol: str, **options: Any)
     return TrilinearReceiver(design_slot_schedule(protocol, schedule, system.symbols), **options)
 
 
+@WithScenario
 def unrolled(
     schedule: Schedule,
     system: System,
@@ -55,30 +57,19 @@ def unrolled(
     stored = read_trained(checkpoint or shipped_checkpoint(system.users, init))
     if stored.kind == "refined":
         options["modulation"] = _known(modulation)
-    if not trained:
+    if not trained and stored.kind != OWN:
         return KINDS[stored.kind](schedule, **{**stored.options, **options})
-    if stored.learned_schedule and channel is not None:
-        schedule = _own_schedule(stored, system)
-    receiver = stored.receiver(schedule, **options)
-    if asdict(stored.system) != asdict(system):
-        name = checkpoint or "The shipped unrolled receiver"
-        log.info(f"{name} was trained for other sizes: {_differences(stored.system, system)}.")
-    used = stored.channel_file
-    if (
-        used
-        and isinstance(channel, File)
-        and used["digest"] == channel.digest
-        and max(used["start"], channel.span.start) < min(used["stop"], channel.span.stop)
-    ):
-        log.warning(
-            f"{checkpoint} was trained and validated on realisations {used['start']} to "
-            f"{used['stop'] - 1} of this channel file. For a fair test, keep training and "
-            "evaluation apart with channel.realisations=[start,stop]."
-        )
+    receiver = stored.receiver(schedule_for(stored, schedule, system, channel), **options)
+    tell_of_training(stored, checkpoint or "The shipped unrolled receiver", system, channel)
     return receiver
 
 
-def _own_schedule(stored: Trained, system: System) -> Schedule:
+def schedule_for(
+    stored: Trained, schedule: Schedule, system: System, channel: Channel | None
+) -> Schedule:
+    """The run's schedule, or for simulated frames the one that was learned with the weights."""
+    if not stored.learned_schedule or channel is None:
+        return schedule
     needed = stored.schedule.system(system.symbols, system.references)
     if needed != system:
         raise InputError(
@@ -89,6 +80,24 @@ def _own_schedule(stored: Trained, system: System) -> Schedule:
     return stored.schedule
 
 
+def tell_of_training(stored: Trained, name: str, system: System, channel: Channel | None) -> None:
+    """Say if the weights were trained for other sizes, or on the channels that now test them."""
+    if stored.system != system:
+        log.info(f"{name} was trained for other sizes: {_differences(stored.system, system)}.")
+    used = stored.channel_file
+    if (
+        used
+        and isinstance(channel, File)
+        and used["digest"] == channel.digest
+        and max(used["start"], channel.span.start) < min(used["stop"], channel.span.stop)
+    ):
+        log.warning(
+            f"{name} was trained and validated on realisations {used['start']} to "
+            f"{used['stop'] - 1} of this channel file. For a fair test, keep training and "
+            "evaluation apart with channel.realisations=[start,stop]."
+        )
+
+
 def _differences(trained: System, system: System) -> str:
     sizes = asdict(trained).items()
     return " ".join(f"system.{key}={size}" for key, size in sizes if size != getattr(system, key))
@@ -96,5 +105,5 @@ def _differences(trained: System, system: System) -> str:
 
 def _known(modulation: Constellation | None) -> Constellation:
     if modulation is None:
-        raise InputError("The refined receiver needs the modulation, as in modulation=16psk.")
+        raise InputError("This receiver needs the modulation, as in modulation=16psk.")
     return modulation

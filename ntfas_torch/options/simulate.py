@@ -9,15 +9,18 @@ import torch
 
 from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.errors import InputError
+from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.channels import Channel, Rayleigh
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
 from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Frames, draw_truth
+from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_models import build_channel, check_own_channel
+from ntfas_torch.options.codes import build_coding
 from ntfas_torch.options.effects import build_effects
 
 
@@ -34,6 +37,10 @@ def simulate(
     doppler: float = 0.0,
     hardware: Mapping[str, Any] | None = None,
     effects: Sequence[Effect] = (),
+    code: Any = "none",
+    code_rate: float | str = 0.5,
+    bits: Any = None,
+    pilots: Any = None,
     seed: int = 0,
     first_frame: int = 0,
     precision: str = "single",
@@ -53,6 +60,11 @@ def simulate(
         doppler: f_D times the frame's length.
         hardware: the options of that group, as in {"cfo": 0.5}.
         effects: your own, each an `Effect`.
+        code: "ldpc", or a `Code` of your own. `frames.bits` then holds the information bits.
+        code_rate: its rate.
+        bits: your own (frames, K, B) in place of random ones. B is `frames.bits.shape[-1]` with a
+            code, and else T - R times the bits of a symbol.
+        pilots: (K, R), the reference symbols of every frame in place of random ones.
         seed: with its index, this alone decides a frame.
         first_frame: the index of the first.
         precision: "single" or "double".
@@ -87,7 +99,15 @@ def simulate(
     system = schedule.system(symbols, references)
     if draws.device.type != "meta":
         check_own_channel(channel, system, draws.device)
-    truth = draw_truth(draws, system, channel, Constellation(modulation), built)
+    constellation = Constellation(modulation)
+    if pilots is not None:
+        pilots = as_complex(pilots).numpy(force=True)
+        if pilots.shape != (shape := (system.users, system.references)):
+            raise InputError(
+                f"pilots has shape {pilots.shape}, and must be (K, R) = {shape}. Set references."
+            )
+    payload = Payload(system, build_coding(code, code_rate, system, constellation), pilots)
+    truth = payload.fill(draw_truth(draws, system, channel, constellation, built), draws, bits)
     received = truth.receive(schedule, snr_db)
     if system != schedule.system():
         schedule = schedule.replace(symbols=system.symbols, references=system.references)

@@ -9,6 +9,12 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.refined import RefinedReceiver
+from ntfas_torch.receivers.trilinear import TrilinearReceiver
+from ntfas_torch.solvers.first_stage import FirstStage
+
+BUILT_IN = (BALSReceiver, RefinedReceiver, TrilinearReceiver)
+"""These exact types leave Y as it is and zero their failed frames. A subclass may do neither."""
 
 
 class Result(NamedTuple):
@@ -21,44 +27,89 @@ class Result(NamedTuple):
     converged: Tensor | None
     iterations: Tensor | None
     llr: Tensor | None
+    direct: Tensor | None = None
+    cfo: Tensor | None = None
+    bits: Tensor | None = None
+    decoded: Tensor | None = None
 
 
 def has_fixed_depth(receiver: Any) -> bool:
     """Whether it runs a set number of layers, so that an unmet stopping rule is no fault."""
-    return isinstance(receiver, BALSReceiver) and receiver.first_stage.layers is not None
+    parts = receiver.modules() if isinstance(receiver, torch.nn.Module) else ()
+    return any(isinstance(part, FirstStage) and part.layers is not None for part in parts)
 
 
 def call_receiver(
     name: str, receiver: Any, received: Tensor, reference: Tensor, system: System
 ) -> Result:
     """The receiver's estimate for Y (F, I, P, M, T), with failed frames at zero."""
-    ours = type(receiver).__module__.startswith("ntfas_torch.")
+    ours = type(receiver) in BUILT_IN
     # Copies: the reference is a view of the true X, and Y goes on to the other receivers.
     estimate = receiver(received if ours else received.clone(), reference.clone())
+    if ours:
+        return Result(*(getattr(estimate, field) for field in Result._fields))
+
     frames, users, elements = len(received), system.users, system.ris_elements
-    arrays = []
-    for attribute, shape in (
-        ("symbols", (frames, users, system.symbols)),
-        ("ris_to_bs", (frames, system.ports, elements)),
-        ("user_to_ris", (frames, elements, users)),
-    ):
-        values = getattr(estimate, attribute, None)
-        if values is None or tuple(values.shape) != shape:
-            found = "none" if values is None else f"one of shape {tuple(values.shape)}"
-            raise InputError(f"{name} must return .{attribute} of shape {shape}, and gave {found}.")
-        arrays.append(as_complex(values).to(received))
+    complex_, real = received.dtype, received.dtype.to_real()
+    expected: dict[str, tuple[torch.dtype, tuple[int | str, ...]]] = {
+        "symbols": (complex_, (users, system.symbols)),
+        "ris_to_bs": (complex_, (system.ports, elements)),
+        "user_to_ris": (complex_, (elements, users)),
+        "ok": (torch.bool, ()),
+        "converged": (torch.bool, ()),
+        "iterations": (torch.int32, ()),
+        "llr": (real, (users, system.symbols, "bits")),
+        "direct": (complex_, (system.ports, users)),
+        "cfo": (real, (users,)),
+        "bits": (torch.int64, (users, "bits")),
+        "decoded": (torch.bool, (users, "words")),
+    }
+    fields: dict[str, Any] = {}
+    for index, (field, (dtype, sizes)) in enumerate(expected.items()):
+        values, shape = _tensor(getattr(estimate, field, None), received, dtype), (frames, *sizes)
+        if values is not None and not sizes and values.numel() == 1:
+            values = values.reshape(1).expand(frames)
+        if values is not None and _fits(values, shape):
+            fields[field] = values
+        # The later fields are common names, which a user's result may have for other things.
+        elif index < 3 or (index < 6 and getattr(estimate, field, None) is not None):
+            raise InputError(
+                f"{name} must return .{field} of shape {shape}, and gave {_described(estimate, field)}."
+            )
 
-    def per_frame(attribute: str, dtype: torch.dtype) -> Tensor | None:
-        values = getattr(estimate, attribute, None)
-        if values is None:
-            return None
-        return torch.as_tensor(values, device=received.device).to(dtype).expand(frames)
+    numbers = {key: each for key, each in fields.items() if each.dtype in (complex_, real)}
+    ok = fields.get("ok", received.new_ones(frames, dtype=torch.bool))
+    for field, values in numbers.items():
+        # An infinite likelihood ratio is only a very sure one.
+        ok = ok & (~values.isnan() if field == "llr" else values.isfinite()).flatten(1).all(1)
+    for field in fields.keys() & {*numbers, "bits", "decoded"}:
+        kept = ok.view(-1, *[1] * (fields[field].ndim - 1))
+        fields[field] = torch.where(
+            kept, fields[field].nan_to_num() if field == "llr" else fields[field], False
+        )
+    return Result(**{**dict.fromkeys(Result._fields), **fields, "ok": ok})
 
-    ok = per_frame("ok", torch.bool)
-    if not ours or ok is None:
-        finite = torch.stack([values.isfinite().flatten(1).all(1) for values in arrays]).all(0)
-        ok = finite if ok is None else ok & finite
-        arrays = [torch.where(ok[:, None, None], values, 0) for values in arrays]
-    symbols, ris_to_bs, user_to_ris = arrays
-    extras = per_frame("converged", torch.bool), per_frame("iterations", torch.int32)
-    return Result(symbols, ris_to_bs, user_to_ris, ok, *extras, estimate.llr if ours else None)
+
+def _tensor(values: Any, like: Tensor, dtype: torch.dtype) -> Tensor | None:
+    try:
+        tensor = as_complex(values)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    return (tensor if dtype.is_complex else tensor.real).to(like.device, dtype)
+
+
+def _fits(values: Tensor, shape: tuple[int | str, ...]) -> bool:
+    pairs = zip(values.shape, shape, strict=False)
+    return values.ndim == len(shape) and all(isinstance(b, str) or a == b for a, b in pairs)
+
+
+def _described(estimate: Any, field: str) -> str:
+    values = getattr(estimate, field, None)
+    if values is None:
+        return (
+            f"none: it returned a {type(estimate).__name__}. Return an Estimate, or any object "
+            "with the attributes symbols, ris_to_bs and user_to_ris"
+        )
+    if hasattr(values, "shape"):
+        return f"one of shape {tuple(values.shape)}"
+    return f"a {type(values).__name__}"

@@ -1,0 +1,116 @@
+"""The options of `conf/evaluate.yaml` beyond the scenario's, parsed and checked once."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from ntfas_torch.checks import one_of, switch, whole_number
+from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.link.design import METHODS
+from ntfas_torch.link.phases import phase_levels
+from ntfas_torch.options.entries import Entry, with_checkpoint
+from ntfas_torch.options.values import snr_points
+
+MOST_FRAMES = 10**9
+
+
+@dataclass(frozen=True)
+class CaseOptions:
+    """Those of one case. None stands for `auto`, `none` or `null`.
+
+    Attributes:
+        frames: the indices of this shard's frames.
+        entries: the receivers to run.
+        named: whether the user has chosen them, so that none may be left out.
+    """
+
+    snr_db: list[float]
+    frames: range
+    target_errors: int | None
+    entries: dict[str, Entry]
+    named: bool
+    checkpoint: str | None
+    calibration: str | None
+    depth: int | None
+    design: str | None
+    phase_bits: int | None
+    code: Any
+    code_rate: Any
+    per_user: bool
+    batch_size: int | None
+    memory_mb: int | None
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any], joining: Collection[str] = ()) -> Self:
+        """`joining` receivers are added to the default ones."""
+        phase_levels(options["phase_bits"])
+        design = one_of("design", options["design"], ("none", *METHODS))
+        named = options["receivers"] is not None
+        names = options["receivers" if named else "default_receivers"]
+        names = [*(names if isinstance(names, list) else [names]), *(() if named else joining)]
+        if not names:
+            raise InputError("receivers is empty. Name one or more, as in receivers=[bals,fast].")
+        catalog = options["catalog"]
+        entries = {
+            name: Entry.parse(name, catalog[name])
+            for name in (one_of("receiver", each, catalog) for each in names)
+        }
+        return cls(
+            snr_db=snr_points(options["snr_db"], noise_free=True),
+            frames=_own_frames(options),
+            target_errors=_count(options, "target_errors", None),
+            entries=with_checkpoint(entries, options["checkpoint"]),
+            named=named,
+            checkpoint=options["checkpoint"],
+            calibration=options.get("calibration"),
+            depth=options["depth"],
+            design=None if design == "none" else design,
+            phase_bits=options["phase_bits"],
+            code=options.get("code"),
+            code_rate=options.get("code_rate", 0.5),
+            per_user=switch("per_user", options.get("per_user", False)),
+            batch_size=_count(options, "batch_size", "auto"),
+            memory_mb=_count(options, "memory_mb", "auto"),
+        )
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Those that all cases of a run share."""
+
+    workers: int | None
+    plot_against: list[str]
+
+    @classmethod
+    def parse(cls, options: Mapping[str, Any], swept: Collection[str]) -> Self:
+        for name, value in options.get("figures", {}).items():
+            switch(f"figures.{name}", value)
+        against, choices = options["plot_against"], ["snr_db", "seconds", *swept]
+        names = against if isinstance(against, list) else [against]
+        workers = _count(options, "workers", "auto")
+        if workers is not None and workers > 1024:
+            raise OptionError(f"workers must be at most 1,024, not {workers}.")
+        return cls(workers, [one_of("plot_against", name, choices) for name in names])
+
+
+def _count(options: Mapping[str, Any], name: str, absent: str | None) -> int | None:
+    value = options.get(name, absent)
+    return None if value == absent else whole_number(name, value)
+
+
+def _own_frames(options: Mapping[str, Any]) -> range:
+    frames = whole_number("frames", options["frames"], most=MOST_FRAMES)
+    shards = whole_number("shards", options["shards"])
+    shard = whole_number("shard", options["shard"], least=0)
+    if shard >= shards:
+        raise InputError(
+            f"shard={shard} does not exist: of shards={shards}, it runs from 0 to {shards - 1}."
+        )
+    if shards > frames:
+        raise InputError(f"{frames} frames cannot be split into {shards} shards. Lower shards.")
+    if shards > 1 and options["target_errors"] is not None:
+        raise InputError(
+            "Shards split a fixed number of frames, and target_errors leaves that number open. "
+            "Use one or the other."
+        )
+    return range(frames * shard // shards, frames * (shard + 1) // shards)
