@@ -15,7 +15,5 @@ hydra:
   help:
     template: |
       ${hydra.help.header}
-      Give options as name=value, and add -m to sweep over values: -m system.users=4,8
-
-      $APP_CONFIG_GROUPS
-      $CONFIG
+      Give options as name=value. Add -m to run once for each value, as in -m seed=0,1.
+      --cfg job lists all options with their values.

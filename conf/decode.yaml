@@ -8,8 +8,12 @@ input: null # a .npz or .mat with Y, Theta, C, x1, and S or ports
 output: null # a new .npz or .mat
 receiver: fast
 modulation: null # with one, bits are decided too
+code: none # or ldpc
+code_rate: 0.5
+direct_link: auto # whether the frames hold one; auto follows the file
+calibration: null # a checkpoint of ntfas-train model.learn.calibration=true
 
-names: { 'Y': null, Theta: null, C: null, x1: null, S: null, ports: null, H: null, G: null, X: null }
+names: { 'Y': null, Theta: null, C: null, x1: null, S: null, ports: null, H: null, G: null, X: null, D: null, bits: null }
 axes: null # the order of the stored axes, as in MTIP
 port_base: null # whether ports counts from 0 or 1
 ports: null # N, where the file leaves it open
@@ -29,4 +33,20 @@ hydra:
   run:
     dir: .
   help:
-    header: Run a receiver on recorded frames, and write the estimates.
+    header: |
+      Run a receiver on recorded frames, and write the estimates.
+
+      Examples:
+        ntfas-decode input=frames.mat output=estimates.mat
+        ntfas-decode input=frames.mat output=estimates.mat receiver=tracking modulation=16psk
+        ntfas-decode input=frames.npz output=bits.npz receiver=turbo modulation=qpsk code=ldpc
+
+      Common options:
+        input=FILE        holds Y, Theta, C, x1, and S or ports
+        output=FILE       a new .mat or .npz
+        receiver=fast     bals, refined, tracking, turbo, unrolled, pilots
+        modulation=16psk  with one, bits are decided too
+        direct_link=true  allows for a direct link
+        code=ldpc         decodes a channel code, of code_rate=0.5
+        calibration=FILE  a surface that ntfas-train has learned
+        names.Y=NAME      where the file has other names; axes=MTIP gives another order

@@ -11,7 +11,12 @@ __version__ = "0.1.0"
 sys.meta_path.append(AliasFinder())
 
 if TYPE_CHECKING:
+    from ntfas_torch.analysis.bounds import cramer_rao_bound as cramer_rao_bound
+    from ntfas_torch.analysis.diagnosis import check_fit as check_fit
     from ntfas_torch.analysis.metrics import score as score
+    from ntfas_torch.coding.code import Code as Code
+    from ntfas_torch.errors import AccuracyWarning as AccuracyWarning
+    from ntfas_torch.experiments.api import evaluate as evaluate
     from ntfas_torch.link.design import design_link as design_link
     from ntfas_torch.link.rate import spectral_efficiency as spectral_efficiency
     from ntfas_torch.model.channels import Channel as Channel
@@ -21,34 +26,51 @@ if TYPE_CHECKING:
     from ntfas_torch.model.channels import Rician as Rician
     from ntfas_torch.model.constellation import Constellation as Constellation
     from ntfas_torch.model.effects import Effect as Effect
+    from ntfas_torch.model.frames import Frames as Frames
     from ntfas_torch.model.geometric import Geometric as Geometric
     from ntfas_torch.model.schedule import Schedule as Schedule
     from ntfas_torch.model.schedule_design import design_schedule as design_schedule
     from ntfas_torch.model.system import System as System
     from ntfas_torch.options.simulate import simulate as simulate
     from ntfas_torch.receivers.bals import BALSReceiver as BALSReceiver
+    from ntfas_torch.receivers.calibration import load_calibration as load_calibration
     from ntfas_torch.receivers.checkpoint import load_receiver as load_receiver
+    from ntfas_torch.receivers.checkpoint import save_receiver as save_receiver
     from ntfas_torch.receivers.estimate import Estimate as Estimate
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
+    from ntfas_torch.receivers.trilinear import TrilinearReceiver as TrilinearReceiver
+    from ntfas_torch.results.load import load_results as load_results
+    from ntfas_torch.results.results import Results as Results
 
 # Names load on first use, so that a command's --help does not wait for PyTorch.
 _HOMES = {
+    "AccuracyWarning": "errors",
     "BALSReceiver": "receivers.bals",
     "Channel": "model.channels",
+    "Code": "coding.code",
     "Constellation": "model.constellation",
     "Effect": "model.effects",
-    "Geometric": "model.geometric",
     "Estimate": "receivers.estimate",
+    "Frames": "model.frames",
+    "Geometric": "model.geometric",
     "Jakes": "model.channels",
     "Rayleigh": "model.channels",
     "RecordedChannel": "model.channels",
     "RefinedReceiver": "receivers.refined",
+    "Results": "results.results",
     "Rician": "model.channels",
     "Schedule": "model.schedule",
     "System": "model.system",
+    "TrilinearReceiver": "receivers.trilinear",
+    "check_fit": "analysis.diagnosis",
+    "cramer_rao_bound": "analysis.bounds",
     "design_link": "link.design",
     "design_schedule": "model.schedule_design",
+    "evaluate": "experiments.api",
+    "load_calibration": "receivers.calibration",
     "load_receiver": "receivers.checkpoint",
+    "load_results": "results.load",
+    "save_receiver": "receivers.checkpoint",
     "score": "analysis.metrics",
     "simulate": "options.simulate",
     "spectral_efficiency": "link.rate",

@@ -122,7 +122,7 @@ def decode_words(
     constellation: Constellation,
     references: int,
 ) -> tuple[Tensor, Tensor | None]:
-    """The information bits (F, K, B) of any receiver's estimate, and which words passed their checks.
+    """The information bits (F, K, B) of any receiver, and which words passed their checks.
 
     They are its own if it decodes. Else they come from its likelihood ratios, or from the demapper.
     """

@@ -6,8 +6,12 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-_TEXT = re.compile(r"(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)")
-_CHANNELS = ("rayleigh", "rician", "jakes", "file")
+_TEXT = re.compile(
+    r"(.*\.)?(input|output|checkpoint|calibration|path|label|_target_|axes|names\.\w+)"
+)
+_CHANNELS = ("rayleigh", "rician", "jakes", "geometric", "file")
+_FILE_LISTS = re.compile(r"input|.*\.path")
+_NUMBER = re.compile(r"[\d.]+")
 _LISTS = ("snr_db", "receivers")
 
 
@@ -24,8 +28,20 @@ def protected(argument: str, multirun: bool) -> str:
     name = key.lstrip("+")
     if not equals or key.startswith(("-", "~")) or value == "null" or _is_quoted(value):
         return argument
-    if name.startswith("sweep.") and value.startswith("["):
+    if name.startswith(("sweep.", "sweep_each.")) and value.startswith("["):
         return argument
+    if name == "channel.normalise":  # which any model takes, also where its file has no such key
+        return f"++{name}={value}"
+    if name in ("code_rate", "hardware.ris_states") and not value.startswith("["):
+        parts = value.split(",") if multirun and not _exists(value) else [value]
+        return (
+            f"{key}={','.join(each if _NUMBER.fullmatch(each) else quoted(each) for each in parts)}"
+        )
+    if _FILE_LISTS.fullmatch(name) and re.fullmatch(r"\[.*\]", value) and not _exists(value):
+        lists = re.split(r"(?<=\]),(?=\[)", value) if multirun else [value]
+        paths = ([part.strip() for part in each[1:-1].split(",")] for each in lists)
+        safe = (",".join(p if _is_quoted(p) else quoted(p) for p in each) for each in paths)
+        return f"{key}={','.join(f'[{each}]' for each in safe)}"
     if _TEXT.fullmatch(name) or name in ("hydra.run.dir", "hydra.sweep.dir"):
         if re.search(r"\$\{[\w.]+(:[^}]*)?\}", value):  # an interpolation is meant
             return f"{key}={quoted(value, literal=False)}"

@@ -22,10 +22,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ntfas_torch import __version__
 from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.cli.arguments import is_multirun, protected, quoted
 from ntfas_torch.cli.console import notices, plain_errors
-from ntfas_torch.cli.known_options import explained
+from ntfas_torch.cli.known_options import check_arguments, explained
 from ntfas_torch.cli.user_configs import register_user_configs
 from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.atomic import expand_home, make_folder
@@ -99,6 +100,10 @@ def launch(command: str, run: Callable[[Job], None]) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Hydra prints users' text, in any locale
         sys.stdout.reconfigure(errors="backslashreplace")
     with plain_errors():
+        if "--version" in sys.argv[1:]:
+            print(f"ntfas-torch {__version__}")
+            return
+        check_arguments(command, sys.argv[1:])
         with notices():
             arguments = register_user_configs(sys.argv[1:])
         multirun = is_multirun(arguments)
@@ -124,7 +129,7 @@ def launch(command: str, run: Callable[[Job], None]) -> None:
                 warnings.filterwarnings("ignore", r"[\s\S]*Defaults list is missing")
                 hydra.main(str(CONF), command, "1.3")(_task(command, run, swept, jobs))()
         except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
-            raise InputError(explained(command, error)) from error
+            raise InputError(explained(command, error, overrides)) from error
 
 
 def plain(config: DictConfig) -> dict[str, Any]:

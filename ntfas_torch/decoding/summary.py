@@ -29,26 +29,29 @@ def summarise(
     snr_db, residual = results["snr_db"][ok].median(), results["residual"][ok].median()
     snr = "cannot be estimated from so few symbols" if snr_db.isnan() else f"{snr_db:.1f} dB"
     log.info(f"Estimated SNR: {snr}")
-    log.info(f"Fit: the model explains {1 - residual:.2%} of the received energy")
+    if "cfo" in results:  # the channels are then the last slot's, and say little of the others
+        offsets = ", ".join(f"{each:.3f}" for each in results["cfo"][ok].median(0).values)
+        log.info(f"Frequency offsets in cycles per frame, as each user's median: {offsets}")
+    else:
+        log.info(f"Fit: the model explains {1 - residual:.2%} of the received energy")
     _warn(~ok, "failed, because Y or x1 is zero or not finite. Their estimates are zero")
     if "converged" in results and not fixed_depth:
         _warn(ok & ~results["converged"], "did not converge, so their estimates may be far off")
-    # With few samples, noise alone moves both figures far from 1.
-    margin = 2 + 20 / min(system.rows, system.symbols)
     _warn(
-        ok & (results["misfit"] > margin),
+        results["is_misfit"],
         "leave more than noise would, so the model does not fit the data. Check the order of Y's "
         "axes, and that Theta, C and the ports are those that were applied, without a conjugate",
     )
     _warn(
-        ok & (results["colour"] > margin) & ~(results["misfit"] > margin),
+        results["is_coloured"],
         "leave a residual that is not white noise, so the model does not fit the data. Look for "
-        "another user, interference or a drifting channel",
+        "another user, or interference",
     )
-    _warn(ok & (results["snr_db"] < -12), "hold hardly more than noise, so the model does not fit")
+    _warn(results["is_faint"], "hold hardly more than noise, so the model does not fit")
     if constellation is not None:
         _check_constellation(results, system, constellation)
     _report_errors(results, recording, system, constellation)
+    _report_words(results, recording)
 
 
 def _check_constellation(
@@ -96,6 +99,22 @@ def _report_errors(
             )
             return
     log.info("The true X does not lie on the modulation's points, so errors are not counted.")
+
+
+def _report_words(results: dict[str, Tensor], recording: Recording) -> None:
+    if "decoded" not in results or "bits" not in results:
+        return
+    passed, bits = results["decoded"], results["bits"]
+    log.info(f"Decoded {passed.sum()} of {passed.numel()} words.")
+    if not passed.any():
+        log.warning("No word passed its checks. Check code_rate, the modulation and the bit order.")
+    if recording.bits is not None and recording.bits.shape == bits.shape:
+        wrong = bits != _tensor(recording.bits)
+        words = wrong.unflatten(-1, (passed.shape[-1], -1)).any(-1)
+        log.info(
+            f"Against the true bits: {words.sum()} word errors in {words.numel()}, and "
+            f"{wrong.sum()} bit errors in {wrong.numel()}"
+        )
 
 
 def _warn(frames: Tensor, complaint: str) -> None:

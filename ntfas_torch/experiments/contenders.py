@@ -89,6 +89,7 @@ class Contender:
 
     protocol: Transmission | None = None
     workspace: int = 0
+    simulated_only = True  # it is given the truth, which recorded frames do not have
     models: tuple[type[Effect], ...] | None = None
 
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
@@ -177,7 +178,9 @@ class Bound(Contender):
             return Outcome()
         truth = trial.truth
         factors = truth.ris_to_bs, truth.user_to_ris, truth.symbols
-        bound = trial.once(self, lambda: cascade_crb(self.schedule, *factors, self.known))
+        bound = trial.once(
+            self, lambda: cascade_crb(self.schedule, *factors, self.known, truth.direct)
+        )
         # Where the Fisher matrix is singular, the frame fails and counts as a zero estimate.
         ok = bound.isfinite()
         variance = noise_variance(self.schedule.users, snr_db)

@@ -57,7 +57,7 @@ def _checked_bits(bits: Any, shape: tuple[int, int, int]) -> Tensor:
     given = bits if isinstance(bits, Tensor) else torch.from_numpy(np.array(bits, float))
     if given.shape not in (shape, shape[1:]):
         raise InputError(
-            f"bits has shape {tuple(given.shape)}, but these frames carry (frames, K, B) = {shape}. "
+            f"bits has shape {tuple(given.shape)}, but the frames carry (frames, K, B) = {shape}. "
             "Give that many, or one (K, B) for all frames."
         )
     if ((given != 0) & (given != 1)).any():

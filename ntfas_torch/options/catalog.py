@@ -28,9 +28,16 @@ def refined(
     return RefinedReceiver(schedule, _known(modulation), **{"init": init, **options})
 
 
-def trilinear(schedule: Schedule, system: System, protocol: str, **options: Any) -> Any:
+def trilinear(
+    schedule: Schedule, system: System, protocol: str, ris_states: Any = None, **options: Any
+) -> Any:
     """A competing receiver, on its own protocol."""
-    return TrilinearReceiver(design_slot_schedule(protocol, schedule, system.symbols), **options)
+    return TrilinearReceiver(
+        design_slot_schedule(protocol, schedule, system.symbols, ris_states), **options
+    )
+
+
+trilinear.simulated_only = True  # type: ignore[attr-defined]
 
 
 @WithScenario

@@ -17,7 +17,14 @@ from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options.given import Given
-from ntfas_torch.options.known import check_names, default_options, shipped, shipped_names
+from ntfas_torch.options.known import (
+    check_channel_option,
+    check_names,
+    default_options,
+    known_channel,
+    shipped,
+    shipped_names,
+)
 from ntfas_torch.options.values import flatten
 from ntfas_torch.options.yaml_files import SUFFIXES, read_options
 
@@ -72,8 +79,10 @@ def channel_entry(channel: Any, present: Mapping[str, Any] | None = None) -> dic
     if "_target_" in channel:
         return channel
     if "model" in channel or present is None:
-        model = str(channel.pop("model", "rayleigh")).lower()
-        present = shipped(f"channel/{one_of('channel', model, shipped_names('channel'))}")
+        model = known_channel(str(channel.pop("model", "rayleigh")))
+        present = shipped(f"channel/{model}")
+        for option in channel:
+            check_channel_option(model, option)
     return _merged(present, channel)
 
 

@@ -1,5 +1,6 @@
 """Which options a command has, with their defaults."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,15 @@ OPEN_OPTIONS = ("catalog", "channel", "effects", "sweep", "sweep_each")
 """Their keys are checked by what they are handed to."""
 LETTERS = ("K", "N", "M", "Nr", "I", "P", "T", "R")
 """The paper's names for the options of `system`, in their order."""
+_CHANNEL_WORDS = {
+    "geometric": (r"mm.*|milli.*|.*thz|sparse|sv|saleh.*|cluster.*|multipath", "a few paths"),
+    "rician": (r"los|lineofsight|rice|ricean|ricain", "a line of sight"),
+    "jakes": (r"correlated|fas|fluid|clarke", "correlated ports"),
+    "file channel.path=FILE": (
+        r".+(mat|npz|npy|pt)|sionna|ray.?trac.*|.*dl|deepmimo",
+        "stored channels",
+    ),
+}
 
 
 def check_names(command: str, options: Any) -> None:
@@ -84,3 +94,33 @@ def check_name(name: str, group: dict[str, Any], prefix: str) -> None:
         if size in sizes:
             raise OptionError(f"Unknown option {name!r}. Did you mean system.{size}?")
     one_of("option", name, [prefix + each for each in group])
+
+
+def known_channel(model: str) -> str:
+    """The name of a channel model, or an error that names the one meant."""
+    models, word = shipped_names("channel"), re.sub(r"[\W_]", "", model.lower())
+    if word not in models:
+        for meant, (pattern, what) in _CHANNEL_WORDS.items():
+            if re.fullmatch(pattern, word):
+                raise OptionError(f"Unknown channel {model!r}. For {what}, use channel={meant}.")
+    return one_of("channel", model.lower(), models)
+
+
+def check_channel_option(model: str, option: str) -> None:
+    """Raise unless this channel model has the option, and name the one meant."""
+    own = shipped(f"channel/{model}").keys() - {"_target_"} | {"normalise"}
+    if option in own:
+        return
+    if "k_factor_db" in own and re.fullmatch(r"(ri\w+)?k(f|_?factor|_?db|appa)?", option.lower()):
+        raise OptionError(
+            f"Unknown option 'channel.{option}'. The Rician factor is channel.k_factor_db, in dB: "
+            "10 log10 of a linear K."
+        )
+    if others := [
+        name for name in shipped_names("channel") if option in shipped(f"channel/{name}")
+    ]:
+        raise OptionError(
+            f"The channel {model} has no option channel.{option}. Name the model too, as in "
+            f"channel={others[0]} channel.{option}=VALUE."
+        )
+    one_of("option", f"channel.{option}", [f"channel.{name}" for name in sorted(own)])

@@ -16,12 +16,14 @@ from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
 from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Frames, draw_truth
 from ntfas_torch.model.payload import Payload
+from ntfas_torch.model.ris_states import check_on_states
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_models import build_channel, check_own_channel
 from ntfas_torch.options.codes import build_coding
 from ntfas_torch.options.effects import build_effects
+from ntfas_torch.options.ris_states import read_states
 
 
 def simulate(
@@ -84,6 +86,7 @@ def simulate(
         dtype=complex_dtype(precision),
     )
     built = build_effects(direct_db, doppler, hardware or {}, effects)
+    states = read_states((hardware or {}).get("ris_states"))
     if not isinstance(channel, Channel):
         channel = Rayleigh() if channel is None else _named_channel(channel, direct_db)
     if isinstance(schedule, System):
@@ -93,9 +96,12 @@ def simulate(
             schedule, **{k: n for k, n in fixed if getattr(schedule, k) == getattr(System, k)}
         )
         covariance = channel.port_covariance(sizes)
-        schedule = design_schedule(sizes, covariance, direct_link=direct_db is not None)
+        schedule = design_schedule(
+            sizes, covariance, direct_link=direct_db is not None, ris_states=states
+        )
     elif not isinstance(schedule, Schedule):
         raise InputError(f"simulate needs a System or a Schedule, not a {type(schedule).__name__}.")
+    check_on_states(schedule.phase_values, states)
     system = schedule.system(symbols, references)
     if draws.device.type != "meta":
         check_own_channel(channel, system, draws.device)

@@ -74,7 +74,8 @@ def call_receiver(
         # The later fields are common names, which a user's result may have for other things.
         elif index < 3 or (index < 6 and getattr(estimate, field, None) is not None):
             raise InputError(
-                f"{name} must return .{field} of shape {shape}, and gave {_described(estimate, field)}."
+                f"{name} must return .{field} of shape {shape}, and gave "
+                f"{_described(estimate, field)}."
             )
 
     numbers = {key: each for key, each in fields.items() if each.dtype in (complex_, real)}
