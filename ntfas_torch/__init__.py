@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from ntfas_torch.receivers.checkpoint import load_receiver as load_receiver
     from ntfas_torch.receivers.checkpoint import save_receiver as save_receiver
     from ntfas_torch.receivers.estimate import Estimate as Estimate
+    from ntfas_torch.receivers.pilots import PilotReceiver as PilotReceiver
+    from ntfas_torch.receivers.pilots import orthogonal_pilots as orthogonal_pilots
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
     from ntfas_torch.receivers.trilinear import TrilinearReceiver as TrilinearReceiver
     from ntfas_torch.results.load import load_results as load_results
@@ -54,6 +56,7 @@ _HOMES = {
     "Frames": "model.frames",
     "Geometric": "model.geometric",
     "Jakes": "model.channels",
+    "PilotReceiver": "receivers.pilots",
     "Rayleigh": "model.channels",
     "RecordedChannel": "model.channels",
     "RefinedReceiver": "receivers.refined",
@@ -70,6 +73,7 @@ _HOMES = {
     "load_calibration": "receivers.calibration",
     "load_receiver": "receivers.checkpoint",
     "load_results": "results.load",
+    "orthogonal_pilots": "receivers.pilots",
     "save_receiver": "receivers.checkpoint",
     "score": "analysis.metrics",
     "simulate": "options.simulate",

@@ -20,15 +20,20 @@ def warn_of_other_modulation(
     constellation: Constellation,
     symbols: Tensor,
     variance: Tensor,
-    reference: Tensor,
+    reference: Tensor | None = None,
     judged: Tensor | None = None,
 ) -> None:
-    """The arguments are those of `Alphabet.check`. A few frames speak for all."""
-    frames, known = slice(_FRAMES_LOOKED_AT), reference.shape[-1]
+    """The arguments are those of `Alphabet.check`. A few frames speak for all.
+
+    Without a `reference`, all `symbols` are data.
+    """
+    frames, known = slice(_FRAMES_LOOKED_AT), 0 if reference is None else reference.shape[-1]
     data, variance = symbols[frames, :, known : known + _SYMBOLS_LOOKED_AT], variance[frames]
     if judged is not None:
         data, variance = data[judged[frames]], variance[judged[frames]]
-    cause = _of_reference(constellation, reference[frames, :, :_SYMBOLS_LOOKED_AT])
+    cause = None
+    if reference is not None:
+        cause = _of_reference(constellation, reference[frames, :, :_SYMBOLS_LOOKED_AT])
     cause = cause or _of_data(constellation, data, variance)
     if cause:
         warnings.warn(

@@ -17,6 +17,7 @@ from ntfas_torch.solvers.learned import extrapolate
 from ntfas_torch.solvers.misfit import free_adjoint, misfit
 from ntfas_torch.solvers.parafac import Channels
 from ntfas_torch.solvers.problem import Batch
+from ntfas_torch.solvers.separation import channel_unknowns
 from ntfas_torch.solvers.updates import Updates, correlate, detect
 
 _MISFIT_DEVIATIONS = 8.0
@@ -89,10 +90,7 @@ class Rounds:
         fit = detect(batch.samples, adjoint, look_ahead=True)
         assert fit.correlation is not None
 
-        _, users, ports, _ = factors.channel.shape
-        unknowns = (
-            schedule.ris_elements * (ports + users - 1) + schedule.direct_link * ports * users
-        )
+        unknowns = channel_unknowns(schedule)
         found = misfit(batch.energy, adjoint, fit.symbols, fit.correlation, unknowns)
         follows = ~found.exceeds(_MISFIT_DEVIATIONS)
         symbols = torch.where(follows[:, None, None], fit.symbols, factors.symbols)

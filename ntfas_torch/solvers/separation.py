@@ -87,6 +87,12 @@ def separate(
     return fit
 
 
+def channel_unknowns(schedule: Schedule) -> int:
+    """The free complex numbers in H, G and any D, over the sounded ports."""
+    ports, users = len(schedule.sounded_ports), schedule.users
+    return schedule.ris_elements * (ports + users - 1) + schedule.direct_link * ports * users
+
+
 def _once_centred(schedule: Schedule) -> tuple[bool, int]:
     """Whether the columns of Theta less its mean are known to be orthogonal, and their rank."""
     phases = schedule.phase_values
