@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from ntfas_torch.receivers.pilots import PilotReceiver as PilotReceiver
     from ntfas_torch.receivers.pilots import orthogonal_pilots as orthogonal_pilots
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
+    from ntfas_torch.receivers.tracking import TrackingReceiver as TrackingReceiver
     from ntfas_torch.receivers.trilinear import TrilinearReceiver as TrilinearReceiver
     from ntfas_torch.results.load import load_results as load_results
     from ntfas_torch.results.results import Results as Results
@@ -64,6 +65,7 @@ _HOMES = {
     "Rician": "model.channels",
     "Schedule": "model.schedule",
     "System": "model.system",
+    "TrackingReceiver": "receivers.tracking",
     "TrilinearReceiver": "receivers.trilinear",
     "check_fit": "analysis.diagnosis",
     "cramer_rao_bound": "analysis.bounds",

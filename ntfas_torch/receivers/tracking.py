@@ -1,0 +1,215 @@
+"""A receiver for users that move, and whose oscillators are off."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ntfas_torch.checks import real_number
+from ntfas_torch.errors import AccuracyWarning, InputError
+from ntfas_torch.linalg import energy, positive, real_diagonal, unit_phase
+from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.model.effects import MOST_CYCLES
+from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.system import System
+from ntfas_torch.receivers.base import Receiver
+from ntfas_torch.solvers.acquisition import acquire, ramp, scatter
+from ntfas_torch.solvers.alphabet import Alphabet
+from ntfas_torch.solvers.code_search import offset_grid, resolvable_offset
+from ntfas_torch.solvers.motion import doppler_ladder, jakes_curves
+from ntfas_torch.solvers.problem import Batch, Solution
+from ntfas_torch.solvers.rounds import expected_gram
+from ntfas_torch.solvers.track import Sounding, Track, Tracker, last_channels, own_residual
+from ntfas_torch.solvers.updates import Updates, correlate, detect
+
+_FIRST_PASSES = 2
+_TOLERABLE_MISFIT = 0.01
+"""Of a user's reflected power, beyond what noise explains."""
+
+
+class Fit(NamedTuple):
+    """The channels of B frames, and the symbols that they detect."""
+
+    symbols: Tensor  # (B, K, T), with the offset taken out
+    variance: Tensor  # (B, K, 1), of the noise in them
+    track: Track
+    noise_variance: Tensor  # (B,)
+    iterations: Tensor  # (B,)
+    converged: Tensor  # (B,): the channels settled, and explain the frame
+
+
+class TrackingReceiver(Receiver):
+    """Finds the symbols first, trusting as little as possible, and then channels that may move.
+
+    1. Factor Y at rank K, find each user's offset on a grid, and unmix the users by their codes
+       and the alphabet. This holds whatever the channels do from slot to slot.
+    2. Fit H, D, the offsets, and a G that follows Jakes' model to those symbols. Detect X again.
+    3. Let each frame take the Doppler shift of the highest evidence, and repeat step 2.
+    4. Let the reference pick the rotation, as `RefinedReceiver` does.
+
+    The channels are those at the start of the last slot. `estimate.symbols` have the offset taken
+    out, and `estimate.cfo` (..., K) holds it. `estimate.llr` is as for `RefinedReceiver`.
+    `estimate.converged` is false where the result does not explain the frame, as beyond the limits.
+
+    Args:
+        schedule: as for `BALSReceiver`. With `direct_link=True`, `estimate.direct` holds D.
+        modulation: as for `RefinedReceiver`.
+        max_cfo: the largest frequency offset to allow for, in cycles per frame.
+        max_doppler: the largest Doppler shift to allow for, as f_D times the frame's length.
+
+    Example:
+        >>> estimate = TrackingReceiver(schedule, modulation="16psk")(received, reference)
+        >>> estimate.cfo, estimate.converged
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        modulation: Any = "16psk",
+        max_cfo: float = 1.0,
+        max_doppler: float = 0.2,
+    ) -> None:
+        super().__init__(schedule)
+        self.constellation = Constellation(modulation)
+        self.max_cfo = real_number("max_cfo", max_cfo, 0, MOST_CYCLES)
+        self.max_doppler = real_number("max_doppler", max_doppler, 0, MOST_CYCLES)
+        self._slots = math.prod(schedule.frame_shape[:2])
+        self._curves = [
+            jakes_curves(each, self._slots) for each in doppler_ladder(self.max_doppler)
+        ]
+        resolvable = resolvable_offset(schedule, self.max_cfo)
+        if resolvable < self.max_cfo:
+            warnings.warn(
+                f"This schedule resolves frequency offsets up to {resolvable:g} cycles per frame, "
+                f"and max_cfo is {self.max_cfo:g}. Beyond that, one user's code looks like its own "
+                "or another's under a different offset, and frames are lost. Lower max_cfo, or "
+                "raise system.blocks so that ports are revisited more often.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments that build this receiver again."""
+        name, points = self.constellation.name, torch.tensor(self.constellation.points)
+        modulation = points if name == "custom" else name
+        return {"modulation": modulation, "max_cfo": self.max_cfo, "max_doppler": self.max_doppler}
+
+    def check_symbols(self, symbols: int) -> None:
+        super().check_symbols(symbols)
+        if symbols <= self.schedule.users:
+            raise InputError(
+                f"Tracking needs more symbols than users, to tell noise from motion, and has "
+                f"{symbols} for {self.schedule.users}. Raise system.symbols."
+            )
+
+    def workspace(self, system: System) -> int:
+        """About how many complex entries it holds for each frame at its peak, beyond Y."""
+        users, unknowns = system.users, self._curves[0].shape[1] * system.ris_elements
+        search = 4 * len(offset_grid(self.max_cfo)) * users**3
+        symbols = users * system.symbols * (2 * len(self.constellation.points) + 12)
+        fit = (2 * system.blocks + 3 * users) * unknowns**2
+        fit += 12 * users * (self._slots * system.ris_elements + 2 * system.rows)
+        return symbols + max(search, fit)
+
+    def acquire(self, batch: Batch, updates: Updates) -> Fit:
+        """The blind fit. Each user's symbols and channels may still be turned by a rotation."""
+        alphabet = Alphabet(self.constellation, batch.samples)
+        tracker = Tracker(updates, self._curves, self.max_cfo)
+        means, energies, cfo, noise = acquire(batch, updates.schedule, alphabet, self.max_cfo)
+        sounding = self._sounding(batch, tracker, means, energies, cfo, noise)
+        track, _ = tracker.start(sounding, cfo)
+        fit = self._detect(batch, sounding, noise, *tracker.fit(sounding, track, _FIRST_PASSES))
+        beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
+        return self._refit(
+            batch, tracker, *alphabet.expected_symbols(beliefs, batch.reference), fit
+        )
+
+    def refit(
+        self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, fit: Fit
+    ) -> Fit:
+        """`fit` again, for symbols with the means (B, K, T) and the summed energies (B, K).
+
+        They are without the offset, and in any rotation: the channels follow it.
+        """
+        overlap = (fit.symbols * means.conj()).sum(-1)
+        gain = unit_phase(overlap)[..., None, None, None]
+        track = fit.track._replace(mixing=fit.track.mixing * gain)
+        tracker = Tracker(updates, self._curves, self.max_cfo)
+        return self._refit(batch, tracker, means, energies, fit._replace(track=track))
+
+    def solution(self, batch: Batch, fit: Fit, rotate: bool = True) -> Solution:
+        """The result, with each user's rotation picked by the reference, or as it is."""
+        alphabet, symbols = Alphabet(self.constellation, batch.samples), fit.symbols
+        beliefs = alphabet.beliefs(symbols, fit.variance, batch.reference)
+        if not rotate:
+            first = (alphabet.turns == 1).to(fit.variance)
+            beliefs = beliefs._replace(rotations=first.expand_as(beliefs.rotations))
+        spread = scatter(symbols, *alphabet.expected_symbols(beliefs, batch.reference))
+        allowed = fit.variance * (1.3 + 5 / symbols.shape[-1] ** 0.5) + 1e-3
+        converged = fit.converged & (spread < allowed).flatten(1).all(1)
+        channels = last_channels(fit.track, converged, self.schedule.direct_link)
+        channels = channels.scaled(alphabet.mean_turn(beliefs))
+        likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
+        return Solution(
+            symbols * likeliest.conj(),
+            channels.ris_to_bs,
+            channels.user_to_ris,
+            fit.iterations,
+            converged,
+            fit.noise_variance,
+            alphabet.log_likelihood_ratios(beliefs),
+            channels.direct,
+            fit.track.cfo,
+        )
+
+    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+        return self.solution(batch, self.acquire(batch, updates))
+
+    def _refit(
+        self, batch: Batch, tracker: Tracker, means: Tensor, energies: Tensor, fit: Fit
+    ) -> Fit:
+        sounding = self._sounding(
+            batch, tracker, means, energies, fit.track.cfo, fit.noise_variance
+        )
+        track = tracker.with_best_hypothesis(sounding, fit.track)
+        track, passes, settled = tracker.fit(sounding, track)
+        return self._detect(
+            batch, sounding, fit.noise_variance, track, fit.iterations + passes, settled
+        )
+
+    def _sounding(
+        self,
+        batch: Batch,
+        tracker: Tracker,
+        means: Tensor,
+        energies: Tensor,
+        cfo: Tensor,
+        noise: Tensor,
+    ) -> Sounding:
+        sent = means * ramp(cfo, self._slots, means.shape[-1])
+        return tracker.sounding(
+            correlate(batch.samples, sent), expected_gram(sent, energies), noise
+        )
+
+    def _detect(
+        self,
+        batch: Batch,
+        sounding: Sounding,
+        noise: Tensor,
+        track: Track,
+        passes: Tensor,
+        settled: Tensor,
+    ) -> Fit:
+        _, rows, length = batch.samples.shape
+        misfit = energy(own_residual(sounding, track), 3) / rows
+        # As far as the misfit is more than noise, it is channel that the model lacks.
+        unexplained = (1 - sounding.noise / positive(misfit)).clamp_min(0)[..., None, None, None]
+        mixing = track.mixing + unexplained * (sounding.mixing - track.mixing)
+        detection = detect(batch.samples, mixing.flatten(2).conj_physical())
+        symbols = detection.symbols * ramp(-track.cfo, self._slots, length)
+        variance = (noise[:, None] * real_diagonal(detection.covariance)).unsqueeze(-1)
+        reflected = energy(track.user_to_ris * sounding.surface.unsqueeze(1), 3) / self._slots
+        allowed = sounding.noise * (1 + 5 / rows**0.5) + _TOLERABLE_MISFIT * reflected
+        return Fit(symbols, variance, track, noise, passes, settled & (misfit < allowed).all(1))

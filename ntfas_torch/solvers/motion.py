@@ -1,0 +1,33 @@
+"""What is known beforehand of a moving user's channel: a few curves over the frame."""
+
+import math
+
+import numpy as np
+
+_NEGLECTED = 1e-6
+"""The share of a channel's power that may lie outside the curves."""
+_SLOWEST = 0.015
+"""Below this Doppler shift, a further hypothesis gains next to nothing."""
+
+
+def doppler_ladder(limit: float) -> list[float]:
+    """The hypotheses for a Doppler shift of at most `limit`: it, its halves, and last 0."""
+    ladder = [limit] if limit > 0 else []
+    while ladder and ladder[-1] / 2 >= _SLOWEST:
+        ladder.append(ladder[-1] / 2)
+    return [*ladder, 0.0]
+
+
+def jakes_curves(doppler: float, slots: int) -> np.ndarray:
+    """Real U (slots, Q) with U U^T = J0(2 pi doppler (tau - tau')), in as few columns as will do.
+
+    So a channel of unit power is U g, with independent g of unit variance. J0 is a mean over the
+    angles of arrival, which spares the decomposition of a matrix of slots by slots.
+    """
+    paths = math.ceil(4 * doppler) + 8
+    shifts = doppler * np.cos(np.pi * (np.arange(paths) + 0.5) / paths)
+    angles = 2 * np.pi * np.outer(np.arange(slots) / slots, shifts)
+    waves = np.hstack([np.cos(angles), np.sin(angles)]) / math.sqrt(paths)
+    curves, sizes, _ = np.linalg.svd(waves, full_matrices=False)
+    from_here_on = np.cumsum(sizes[::-1] ** 2)[::-1] / slots
+    return (curves * sizes)[:, from_here_on > _NEGLECTED]
