@@ -37,6 +37,8 @@ if TYPE_CHECKING:
     from ntfas_torch.receivers.checkpoint import load_receiver as load_receiver
     from ntfas_torch.receivers.checkpoint import save_receiver as save_receiver
     from ntfas_torch.receivers.estimate import Estimate as Estimate
+    from ntfas_torch.receivers.genies import data_aided as data_aided
+    from ntfas_torch.receivers.genies import perfect_csi as perfect_csi
     from ntfas_torch.receivers.pilots import PilotReceiver as PilotReceiver
     from ntfas_torch.receivers.pilots import orthogonal_pilots as orthogonal_pilots
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
@@ -69,6 +71,7 @@ _HOMES = {
     "TrilinearReceiver": "receivers.trilinear",
     "check_fit": "analysis.diagnosis",
     "cramer_rao_bound": "analysis.bounds",
+    "data_aided": "receivers.genies",
     "design_link": "link.design",
     "design_schedule": "model.schedule_design",
     "evaluate": "experiments.api",
@@ -76,6 +79,7 @@ _HOMES = {
     "load_receiver": "receivers.checkpoint",
     "load_results": "results.load",
     "orthogonal_pilots": "receivers.pilots",
+    "perfect_csi": "receivers.genies",
     "save_receiver": "receivers.checkpoint",
     "score": "analysis.metrics",
     "simulate": "options.simulate",

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ntfas_torch.analysis.bounds import cascade_crb, check_crb_size
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import energy
 from ntfas_torch.link.rate import Link, random_link
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.effects import DirectLink, Effect
@@ -20,7 +19,7 @@ from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.schedule import Schedule, Transmission
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.call import call_receiver
-from ntfas_torch.receivers.genies import DataAidedEstimator, detect_with_perfect_csi
+from ntfas_torch.receivers.genies import DataAidedEstimator, detect_knowing
 
 
 @dataclass
@@ -122,15 +121,12 @@ class DataAided(Contender):
 
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
         received = trial.received(self.estimator.schedule, snr_db)
-        estimate = self.estimator(received, trial.truth.symbols)
-        channels = estimate.ris_to_bs, estimate.user_to_ris
-        return Outcome(
-            channels=channels, link=channels, ok=estimate.ok, converged=estimate.converged
-        )
+        estimate = self.estimator.knowing(trial.truth, received)
+        return Outcome.of(estimate, "symbols", "iterations")
 
 
 class PerfectCSI(Contender):
-    """Detection and link design by a genie that knows H and G."""
+    """Detection and link design by a genie that knows the channel of every slot."""
 
     protocol: Schedule
 
@@ -143,11 +139,9 @@ class PerfectCSI(Contender):
             )
 
     def __call__(self, trial: Trial, snr_db: float) -> Outcome:
-        channels = trial.truth.ris_to_bs, trial.truth.user_to_ris
-        received = trial.received(self.protocol, snr_db)
-        symbols = detect_with_perfect_csi(self.protocol, received, *channels)
-        ok = energy(symbols).isfinite()
-        return Outcome(torch.where(ok[:, None, None], symbols, 0), link=channels, ok=ok)
+        truth, received = trial.truth, trial.received(self.protocol, snr_db)
+        estimate = detect_knowing(truth, self.protocol, received, soft=truth.coding is not None)
+        return Outcome.of(estimate, "channels", "converged", "iterations")
 
 
 class RandomDesign(Contender):

@@ -95,7 +95,7 @@ def solve_frames(
         chunks = math.ceil(samples.numel() * samples.element_size() / _CHUNK_BYTES)
         chunks = max(1, min(chunks, len(samples)))
     pieces = zip(*(values.tensor_split(chunks) for values in inputs), strict=True)
-    parts = [_solve_chunk(solve, *piece) for piece in pieces]
+    parts = [solve_chunk(solve, *piece) for piece in pieces]
     joined = {}
     for name, first in parts[0].items():
         values = torch.cat([part[name] for part in parts]) if chunks > 1 else first
@@ -103,7 +103,7 @@ def solve_frames(
     return Estimate(**joined)
 
 
-def _solve_chunk(
+def solve_chunk(
     solve: Callable[[Batch], Solution],
     samples: Tensor,
     reference: Tensor,

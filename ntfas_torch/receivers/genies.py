@@ -1,16 +1,54 @@
-"""The two references that are given part of the truth."""
+"""The two references that are given part of the truth. Their models hold under every effect."""
+
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.linalg import row_gram
-from ntfas_torch.model.schedule import Transmission
+from ntfas_torch.linalg import energy, inner, inverse, positive, real_diagonal, row_gram
+from ntfas_torch.model.effects import Effect, Mobility
+from ntfas_torch.model.frames import Frames, Truth
+from ntfas_torch.model.schedule import Schedule, Transmission
 from ntfas_torch.receivers.base import Receiver
+from ntfas_torch.receivers.batch import solve_chunk
+from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.solvers.first_stage import noise_variance
+from ntfas_torch.solvers.motion import doppler_ladder, jakes_curves
+from ntfas_torch.solvers.parafac import Channels
 from ntfas_torch.solvers.problem import Batch, Solution
 from ntfas_torch.solvers.separation import separate
+from ntfas_torch.solvers.soft_bits import bit_ratios, point_scores
+from ntfas_torch.solvers.track import Tracker, last_channels
 from ntfas_torch.solvers.updates import Updates, correlate, detect
+
+_OWN_MOTION_LIMIT = 1.0
+"""The Doppler shift up to which the genie follows the motion of a user's own effect."""
+
+
+def data_aided(frames: Frames) -> Estimate:
+    """The channel estimate of a genie that knows every symbol, for frames from `simulate`.
+
+    It is also told the offsets, the size of the Doppler shift, the surface's true coefficients
+    and a quantiser's gain. It estimates H, G and D.
+
+    Example:
+        >>> score(data_aided(frames), frames).nmse_db
+    """
+    return DataAidedEstimator(_schedule_of(frames)).knowing(frames, frames.received)
+
+
+def perfect_csi(frames: Frames) -> Estimate:
+    """The least-squares symbols of a genie that knows each slot's channel and the noise variance.
+
+    `estimate.llr` holds the exact likelihood ratios of each detected symbol. A quantiser's
+    distortion counts as Gaussian noise.
+
+    Example:
+        >>> score(perfect_csi(frames), frames).ber
+    """
+    return detect_knowing(frames, _schedule_of(frames), frames.received)
 
 
 class DataAidedEstimator(Receiver):
@@ -21,6 +59,42 @@ class DataAidedEstimator(Receiver):
 
     _knows_symbols = True
 
+    def knowing(self, truth: Truth, received: Tensor) -> Estimate:
+        """`data_aided` for the Y (F, I, P, M, T) that `truth` gave under this schedule."""
+        schedule = self.schedule
+        if _has_part(truth, "change_received"):
+            received = _without_gain(received, truth.signal(schedule))
+        if truth.direct is not None and not schedule.direct_link:
+            # This schedule cannot tell D from the surface, so the genie is given it.
+            direct = replace(truth, ris_to_bs=torch.zeros_like(truth.ris_to_bs)).signal(schedule)
+            estimate = self._fit(truth, received - direct)
+            return replace(estimate, direct=truth.direct)
+        return self._fit(truth, received)
+
+    def _fit(self, truth: Truth, received: Tensor) -> Estimate:
+        stands_still = truth.cfo is None and truth.user_to_ris_by_slot is None
+        if stands_still and not _has_part(truth, "change_surface"):
+            return self(received, truth.symbols)
+        schedule, updates = self.schedule, Updates(self.schedule, received)
+        shape = schedule.frame_shape[:2]
+        surface = truth.surface(schedule).unflatten(1, shape).expand(len(received), -1, -1, -1)
+        cfo = torch.zeros_like(truth.symbols[..., 0].real) if truth.cfo is None else truth.cfo
+        curves = [jakes_curves(each, math.prod(shape)) for each in _doppler_shifts(truth)]
+        tracker = Tracker(updates, curves, max_cfo=0)
+
+        def solve(batch: Batch) -> Solution:
+            sent = batch.reference * truth.ramp(schedule)
+            correlation, gram = correlate(batch.samples, sent), row_gram(sent)
+            noise = _free_noise(batch, correlation, gram)
+            sounding = tracker.sounding(correlation, gram, noise, surface)
+            track, _, _ = tracker.fit(sounding, tracker.start(sounding, cfo), most=2)
+            track, _, settled = tracker.fit(sounding, tracker.with_best_hypothesis(sounding, track))
+            channels = last_channels(track, settled, schedule.direct_link)
+            solution = _solution(batch, channels, noise)._replace(cfo=truth.cfo)
+            return solution if self._extension is None else self._extension(solution)
+
+        return Estimate(**solve_chunk(solve, received.flatten(1, 3), truth.symbols))
+
     def _solve(self, batch: Batch, updates: Updates) -> Solution:
         true_symbols = batch.reference
         if true_symbols.shape[-1] != batch.samples.shape[-1]:
@@ -30,19 +104,84 @@ class DataAidedEstimator(Receiver):
         fitted = (updates.pool(correlation) * channel.flatten(2).conj()).real.sum((1, 2))
         variance = noise_variance(batch.energy - fitted, batch, channel.shape[1:].numel())
         channels = separate(channel, updates, weighted=True, noise_share=variance / batch.energy)
-        return Solution(
-            true_symbols,
-            channels.ris_to_bs,
-            channels.user_to_ris,
-            torch.ones_like(channels.converged, dtype=torch.int64),
-            channels.converged,
-            variance,
-        )
+        return _solution(batch, channels, variance)
+
+
+def detect_knowing(
+    truth: Truth, protocol: Transmission, received: Tensor, *, soft: bool = True
+) -> Estimate:
+    """`perfect_csi` for Y (F, I, P, M, T). Without `soft`, it saves the likelihood ratios."""
+    variance = llr = None
+    if soft or _has_part(truth, "change_received"):
+        signal = truth.signal(protocol)
+        if _has_part(truth, "change_received"):
+            received = _without_gain(received, signal)
+        # The drawn noise has unit variance, so this ratio is the true variance, not an estimate.
+        variance = energy(received - signal, 4) / energy(truth.noise)
+    detection = detect(
+        received.flatten(1, 3), truth.mixing(protocol).mT.contiguous().conj_physical()
+    )
+    symbols = detection.symbols
+    if truth.cfo is not None:
+        symbols = symbols * truth.ramp(protocol).conj()
+    ok = energy(symbols).isfinite()
+    symbols = torch.where(ok[:, None, None], symbols, 0)
+    if soft and variance is not None:
+        spread = (variance[:, None] * real_diagonal(detection.covariance)).unsqueeze(-1)
+        llr = bit_ratios(truth.constellation, point_scores(truth.constellation, symbols, spread))
+        llr = torch.where(ok[:, None, None, None], llr, 0)
+    channels, steps = (truth.ris_to_bs, truth.user_to_ris), torch.ones_like(ok, dtype=torch.int64)
+    return Estimate(symbols, *channels, steps, ok, ok, variance, llr, truth.direct, truth.cfo)
 
 
 def detect_with_perfect_csi(
     protocol: Transmission, received: Tensor, true_ris_to_bs: Tensor, true_user_to_ris: Tensor
 ) -> Tensor:
-    """Least-squares X (F, K, T) from Y (F, I, P, M, T) and the true H and G."""
+    """Least-squares X (F, K, T) from Y (F, I, P, M, T) and the true H and G, with no effect."""
     adjoint = protocol.mixing(true_ris_to_bs, true_user_to_ris).mT.contiguous().conj_physical()
     return detect(received.flatten(1, 3), adjoint).symbols
+
+
+def _schedule_of(frames: Frames) -> Schedule:
+    if not isinstance(frames, Frames) or frames.schedule is None:
+        raise InputError(
+            f"A genie needs the truth, and was given a {type(frames).__name__}. Pass it all that "
+            "simulate returns."
+        )
+    return frames.schedule
+
+
+def _has_part(truth: Truth, method: str) -> bool:
+    """Whether one of the effects gives this method of `Effect`."""
+    return any(getattr(type(each), method) is not getattr(Effect, method) for each in truth.effects)
+
+
+def _without_gain(received: Tensor, signal: Tensor) -> Tensor:
+    """Y over the gain that a quantiser, or the like, has for the signal (Bussgang)."""
+    gain = (received * signal.conj()).flatten(1).sum(1) / positive(energy(signal, 4))
+    return received * gain.reciprocal()[:, None, None, None, None]
+
+
+def _doppler_shifts(truth: Truth) -> list[float]:
+    if truth.user_to_ris_by_slot is None:
+        return [0.0]
+    known = [each.doppler for each in truth.effects if isinstance(each, Mobility)]
+    return known[-1:] or doppler_ladder(_OWN_MOTION_LIMIT)
+
+
+def _free_noise(batch: Batch, correlation: Tensor, gram: Tensor) -> Tensor:
+    """The variance (B,) that is left by the best A of any form."""
+    fitted = inner(inverse(gram).mT @ correlation, correlation)
+    return noise_variance(batch.energy - fitted, batch, correlation.shape[1:].numel())
+
+
+def _solution(batch: Batch, channels: Channels, variance: Tensor) -> Solution:
+    return Solution(
+        batch.reference,
+        channels.ris_to_bs,
+        channels.user_to_ris,
+        torch.ones_like(channels.converged, dtype=torch.int64),
+        channels.converged,
+        variance,
+        direct=channels.direct,
+    )

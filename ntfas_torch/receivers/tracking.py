@@ -119,7 +119,7 @@ class TrackingReceiver(Receiver):
         tracker = Tracker(updates, self._curves, self.max_cfo)
         means, energies, cfo, noise = acquire(batch, updates.schedule, alphabet, self.max_cfo)
         sounding = self._sounding(batch, tracker, means, energies, cfo, noise)
-        track, _ = tracker.start(sounding, cfo)
+        track = tracker.start(sounding, cfo)
         fit = self._detect(batch, sounding, noise, *tracker.fit(sounding, track, _FIRST_PASSES))
         beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
         return self._refit(

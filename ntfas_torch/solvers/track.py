@@ -86,8 +86,8 @@ class Tracker:
         coupling = gram.mT / weights.unsqueeze(-1)
         return Sounding(mixing, coupling, noise[:, None] * own / weights.square(), surface)
 
-    def start(self, sounding: Sounding, cfo: Tensor) -> tuple[Track, Tensor]:
-        """Stage 2's channels, which stand still, and whether they converged (B,)."""
+    def start(self, sounding: Sounding, cfo: Tensor) -> Track:
+        """Stage 2's channels, which stand still."""
         still = (sounding.mixing * self._turns(cfo).conj()).flatten(2)
         identity = identity_like(sounding.coupling).expand_as(sounding.coupling)
         # No motion is told from noise yet, so it counts as noise.
@@ -101,8 +101,7 @@ class Tracker:
         ris_to_bs, by_slot = _unit_columns(channels.ris_to_bs, by_slot)
         direct = torch.zeros_like(channel[..., 0])
         fastest = torch.zeros_like(noise, dtype=torch.int64)
-        track = Track(ris_to_bs, by_slot, direct, cfo, sounding.mixing, fastest, noise)
-        return track, channels.converged
+        return Track(ris_to_bs, by_slot, direct, cfo, sounding.mixing, fastest, noise)
 
     def fit(
         self, sounding: Sounding, track: Track, most: int = MOST_PASSES
