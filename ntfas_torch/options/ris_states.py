@@ -125,7 +125,8 @@ def _split(text: str) -> tuple[list[str], list[_Row]]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "!"))
+    """A spreadsheet's error cell, such as #N/A, starts no comment."""
+    return bool(re.match(r"\s*(?!#(DIV/0!|N/A|[A-Z]+[!?]|#+[;,\t]))[#%!]", line))
 
 
 def _cells(line: str, mark: str | None) -> list[str]:
@@ -143,6 +144,8 @@ def _cells(line: str, mark: str | None) -> list[str]:
 
 def _number(text: str) -> complex | None:
     text = re.sub(r"[\s*'\"°]", "", re.sub("[−–]", "-", text)).replace(",", ".")
+    if re.fullmatch(r"\([\d.]+\)", text):  # a spreadsheet may mean a negative number by it
+        return None
     try:
         return (
             complex(re.sub(r"i(?=\)?$)", "j", text)) if re.search(r"\d|^[+-]?[ij]$", text) else None

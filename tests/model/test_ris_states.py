@@ -81,6 +81,8 @@ def test_impossible_values(value, cause):
         ("GHz,mag,phase[deg]\n27,1,0\n28,1,90\n", "several frequencies"),
         ("mag;phase[deg]\n1;0\n1;n/a\n1;90\n", "Line 3"),
         ("mag,phase[deg]\n0,9,0\n0,8,90\n", "Line 2 has 3 values"),
+        ("mag;phase[deg]\n1;0\n#N/A;9\n1;90\n", "Line 3"),
+        ("mag;phase[deg]\n1;0\n1;(90)\n", "Line 3"),
         ("MATLAB 5.0\0\1", "CSV"),
         ("", "no numbers"),
     ],
