@@ -16,6 +16,15 @@ catalog:
     _target_: ntfas_torch.options.catalog.refined
     label: Refined
     rounds: 3
+  tracking:
+    _target_: ntfas_torch.options.catalog.tracking
+    label: Tracking
+    max_cfo: 1.0 # limits, in the units of hardware.cfo and doppler
+    max_doppler: 0.2
+  pilots:
+    _target_: ntfas_torch.PilotReceiver
+    label: Pilot-aided
+    frame_references: null # its own R, in place of system.references
   unrolled:
     _target_: ntfas_torch.options.catalog.unrolled
     label: Unrolled

@@ -8,7 +8,8 @@ defaults:
 # A receiver named here must apply to the system. One of the defaults that does not is left out.
 receivers: null
 default_receivers: [bals, fast, refined, unrolled, tals_npf, data_aided, perfect_csi, random_design]
-joining_receivers: {} # each joins the default ones while one of its options is on
+joining_receivers: # each joins the default ones while one of its options is on
+  tracking: [doppler, hardware.cfo]
 
 snr_db: [-10, -5, 0, 5, 10, 15, 20]
 frames: 500 # per SNR point

@@ -5,10 +5,16 @@ import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ntfas_torch.errors import IdentifiabilityError, InputError, OptionError, with_suggestions
+from ntfas_torch.errors import (
+    IdentifiabilityError,
+    InputError,
+    OptionError,
+    Suggestion,
+    with_suggestions,
+)
 from ntfas_torch.experiments.contenders import Contender, SemiBlind
 from ntfas_torch.experiments.options import CaseOptions
-from ntfas_torch.model.effects import DirectLink, Effect, SurfaceError
+from ntfas_torch.model.effects import DirectLink, Effect, FrequencyOffset, Mobility, SurfaceError
 from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.schedule import Schedule, Transmission
 from ntfas_torch.options.codes import build_coding
@@ -20,6 +26,8 @@ from ntfas_torch.receivers.calibration import load_calibration
 from ntfas_torch.receivers.call import BUILT_IN
 from ntfas_torch.receivers.checkpoint import read_trained
 from ntfas_torch.receivers.held_schedule import schedule_differences
+from ntfas_torch.receivers.pilots import PilotReceiver, orthogonal_pilots
+from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
 log = logging.getLogger(__name__)
@@ -106,11 +114,14 @@ def _entrant(
         offered |= {"design": design, "phase_bits": options.phase_bits}
         believed = scenario.schedule
     made = entry.build(scenario.device, scenario.channel, schedule=believed, **offered)
+    if isinstance(made, PilotReceiver):
+        own = _with_pilots(own, entry.name, scenario)
     if not isinstance(made, Contender):
         protocol = _protocol(entry, made, scenario, believed)
         receiver, made = made, SemiBlind(entry.name, made, protocol, own.system)
-        made.workspace = _workspace(receiver, scenario)
-        made.models = _models(receiver, calibrated=believed is not scenario.schedule)
+        if isinstance(receiver, Receiver | TrilinearReceiver):
+            made.workspace = receiver.workspace(own.system) // 4  # the budget allows for four
+        made.models = _models(entry.name, receiver, scenario, believed is not scenario.schedule)
     return Entrant(made, entry.label, entry.sounded_ports_only, None if own is payload else own)
 
 
@@ -133,17 +144,30 @@ def _protocol(entry: Entry, receiver: Any, scenario: Scenario, believed: Schedul
     return receiver.schedule
 
 
-def _models(receiver: Any, calibrated: bool) -> tuple[type[Effect], ...] | None:
+def _with_pilots(payload: Payload, name: str, scenario: Scenario) -> Payload:
+    users, references = payload.system.users, payload.system.references
+    if references < users:
+        mends = [
+            Suggestion({"system.references": users}, "for all receivers"),
+            Suggestion({f"++catalog.{name}.frame_references": users}, f"for {name} alone"),
+        ]
+        message = f"{users} users need {users} columns of pilots, and the frame has {references}."
+        raise InputError(with_suggestions(message, mends if payload.system.symbols > users else []))
+    return replace(payload, pilots=orthogonal_pilots(users, references, scenario.constellation))
+
+
+def _models(
+    name: str, receiver: Any, scenario: Scenario, calibrated: bool
+) -> tuple[type[Effect], ...] | None:
     if type(receiver) not in BUILT_IN:
         return None
     if isinstance(receiver, TrilinearReceiver):
         return ()
     allowed = {DirectLink: receiver.schedule.direct_link, SurfaceError: calibrated}
+    if isinstance(tracker := getattr(receiver, "base", receiver), TrackingReceiver):
+        for kind, limit in (FrequencyOffset, "max_cfo"), (Mobility, "max_doppler"):
+            size, most = scenario.settings.get(kind.option or "", 0), getattr(tracker, limit)
+            allowed[kind] = size <= most
+            if size > most:
+                log.warning(f"{kind.option}={size:g} is beyond {name}'s {limit}={most:g}.")
     return tuple(kind for kind, on in allowed.items() if on)
-
-
-def _workspace(receiver: Any, scenario: Scenario) -> int:
-    system = scenario.system
-    if isinstance(receiver, TrilinearReceiver):
-        return system.ris_elements**2 * max(system.users**2, len(scenario.schedule.sounded_ports))
-    return 0

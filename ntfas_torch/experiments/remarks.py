@@ -29,9 +29,7 @@ def tell_of_models(cases: Sequence[Case]) -> None:
             for effect in entrant.ignores(case.scenario.effects):
                 ignoring[effect][name] = None
     for effect, names in ignoring.items():
-        log.warning(
-            f"The model of {', '.join(names)} does not hold under {effect}, which it ignores."
-        )
+        log.warning(f"The model of {', '.join(names)} does not hold under {effect}.")
 
 
 def _why_unused(name: str, variant: Variant, case: Case) -> str | None:

@@ -15,6 +15,7 @@ from ntfas_torch.options.targets import WithScenario
 from ntfas_torch.receivers.bals import BALSReceiver
 from ntfas_torch.receivers.checkpoint import KINDS, OWN, Trained, read_trained, shipped_checkpoint
 from ntfas_torch.receivers.refined import RefinedReceiver
+from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,13 @@ def refined(
     """`RefinedReceiver`, from a random start where frames are too short for the algebraic one."""
     init = "algebraic" if system.symbols >= system.users else "random"
     return RefinedReceiver(schedule, _known(modulation), **{"init": init, **options})
+
+
+def tracking(
+    schedule: Schedule, modulation: Constellation | None, **limits: Any
+) -> TrackingReceiver:
+    """`TrackingReceiver`, which takes no modulation for granted."""
+    return TrackingReceiver(schedule, _known(modulation), **limits)
 
 
 def trilinear(

@@ -9,11 +9,13 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.pilots import PilotReceiver
 from ntfas_torch.receivers.refined import RefinedReceiver
+from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 from ntfas_torch.solvers.first_stage import FirstStage
 
-BUILT_IN = (BALSReceiver, RefinedReceiver, TrilinearReceiver)
+BUILT_IN = (BALSReceiver, PilotReceiver, RefinedReceiver, TrackingReceiver, TrilinearReceiver)
 """These exact types leave Y as it is and zero their failed frames. A subclass may do neither."""
 
 
