@@ -79,7 +79,7 @@ class DataAidedEstimator(Receiver):
         shape = schedule.frame_shape[:2]
         surface = truth.surface(schedule).unflatten(1, shape).expand(len(received), -1, -1, -1)
         cfo = torch.zeros_like(truth.symbols[..., 0].real) if truth.cfo is None else truth.cfo
-        curves = [jakes_curves(each, math.prod(shape)) for each in _doppler_shifts(truth)]
+        curves = [jakes_curves(each, math.prod(shape), 1e-12) for each in _doppler_shifts(truth)]
         tracker = Tracker(updates, curves, max_cfo=0)
 
         def solve(batch: Batch) -> Solution:
@@ -87,8 +87,7 @@ class DataAidedEstimator(Receiver):
             correlation, gram = correlate(batch.samples, sent), row_gram(sent)
             noise = _free_noise(batch, correlation, gram)
             sounding = tracker.sounding(correlation, gram, noise, surface)
-            track, _, _ = tracker.fit(sounding, tracker.start(sounding, cfo), most=2)
-            track, _, settled = tracker.fit(sounding, tracker.with_best_hypothesis(sounding, track))
+            track, _, settled = tracker.fit(sounding, tracker.start(sounding, cfo)[0])
             channels = last_channels(track, settled, schedule.direct_link)
             solution = _solution(batch, channels, noise)._replace(cfo=truth.cfo)
             return solution if self._extension is None else self._extension(solution)

@@ -2,42 +2,29 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import AccuracyWarning, InputError
-from ntfas_torch.linalg import energy, positive, real_diagonal, unit_phase
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.effects import MOST_CYCLES
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.base import Receiver
-from ntfas_torch.solvers.acquisition import acquire, ramp, scatter
+from ntfas_torch.solvers.acquisition import acquire
 from ntfas_torch.solvers.alphabet import Alphabet
 from ntfas_torch.solvers.code_search import offset_grid, resolvable_offset
+from ntfas_torch.solvers.loop import iterate
 from ntfas_torch.solvers.motion import doppler_ladder, jakes_curves
 from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.rounds import expected_gram
-from ntfas_torch.solvers.track import Sounding, Track, Tracker, last_channels, own_residual
-from ntfas_torch.solvers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.track import Tracker, last_channels
+from ntfas_torch.solvers.track_rounds import Fit, TrackRounds, is_on_points
+from ntfas_torch.solvers.updates import Updates
 
-_FIRST_PASSES = 2
-_TOLERABLE_MISFIT = 0.01
-"""Of a user's reflected power, beyond what noise explains."""
-
-
-class Fit(NamedTuple):
-    """The channels of B frames, and the symbols that they detect."""
-
-    symbols: Tensor  # (B, K, T), with the offset taken out
-    variance: Tensor  # (B, K, 1), of the noise in them
-    track: Track
-    noise_variance: Tensor  # (B,)
-    iterations: Tensor  # (B,)
-    converged: Tensor  # (B,): the channels settled, and explain the frame
+_MOST_ROUNDS = 4
 
 
 class TrackingReceiver(Receiver):
@@ -115,45 +102,31 @@ class TrackingReceiver(Receiver):
 
     def acquire(self, batch: Batch, updates: Updates) -> Fit:
         """The blind fit. Each user's symbols and channels may still be turned by a rotation."""
-        alphabet = Alphabet(self.constellation, batch.samples)
-        tracker = Tracker(updates, self._curves, self.max_cfo)
-        means, energies, cfo, noise = acquire(batch, updates.schedule, alphabet, self.max_cfo)
-        sounding = self._sounding(batch, tracker, means, energies, cfo, noise)
-        track = tracker.start(sounding, cfo)
-        fit = self._detect(batch, sounding, noise, *tracker.fit(sounding, track, _FIRST_PASSES))
-        beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
-        return self._refit(
-            batch, tracker, *alphabet.expected_symbols(beliefs, batch.reference), fit
-        )
+        rounds = self._rounds(batch, updates)
+        fit = rounds.start(batch, acquire(batch, updates.schedule, rounds.alphabet, self.max_cfo))
+        fit, _, _ = iterate(rounds, batch, fit, _MOST_ROUNDS)
+        rounds.alphabet.check(fit.symbols, fit.variance, batch.reference, fit.converged)
+        return fit
 
     def refit(
         self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, fit: Fit
     ) -> Fit:
-        """`fit` again, for symbols with the means (B, K, T) and the summed energies (B, K).
-
-        They are without the offset, and in any rotation: the channels follow it.
-        """
-        overlap = (fit.symbols * means.conj()).sum(-1)
-        gain = unit_phase(overlap)[..., None, None, None]
-        track = fit.track._replace(mixing=fit.track.mixing * gain)
-        tracker = Tracker(updates, self._curves, self.max_cfo)
-        return self._refit(batch, tracker, means, energies, fit._replace(track=track))
+        """`fit` again, for a decoder's E[x] (B, K, T) and its sums of E|x|² (B, K)."""
+        return self._rounds(batch, updates).refit(batch, means, energies, fit)
 
     def solution(self, batch: Batch, fit: Fit, rotate: bool = True) -> Solution:
         """The result, with each user's rotation picked by the reference, or as it is."""
-        alphabet, symbols = Alphabet(self.constellation, batch.samples), fit.symbols
-        beliefs = alphabet.beliefs(symbols, fit.variance, batch.reference)
+        alphabet = Alphabet(self.constellation, batch.samples)
+        beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
         if not rotate:
             first = (alphabet.turns == 1).to(fit.variance)
             beliefs = beliefs._replace(rotations=first.expand_as(beliefs.rotations))
-        spread = scatter(symbols, *alphabet.expected_symbols(beliefs, batch.reference))
-        allowed = fit.variance * (1.3 + 5 / symbols.shape[-1] ** 0.5) + 1e-3
-        converged = fit.converged & (spread < allowed).flatten(1).all(1)
+        converged = fit.converged & is_on_points(alphabet, beliefs, batch, fit)
         channels = last_channels(fit.track, converged, self.schedule.direct_link)
         channels = channels.scaled(alphabet.mean_turn(beliefs))
         likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
         return Solution(
-            symbols * likeliest.conj(),
+            fit.symbols * likeliest.conj(),
             channels.ris_to_bs,
             channels.user_to_ris,
             fit.iterations,
@@ -167,49 +140,6 @@ class TrackingReceiver(Receiver):
     def _solve(self, batch: Batch, updates: Updates) -> Solution:
         return self.solution(batch, self.acquire(batch, updates))
 
-    def _refit(
-        self, batch: Batch, tracker: Tracker, means: Tensor, energies: Tensor, fit: Fit
-    ) -> Fit:
-        sounding = self._sounding(
-            batch, tracker, means, energies, fit.track.cfo, fit.noise_variance
-        )
-        track = tracker.with_best_hypothesis(sounding, fit.track)
-        track, passes, settled = tracker.fit(sounding, track)
-        return self._detect(
-            batch, sounding, fit.noise_variance, track, fit.iterations + passes, settled
-        )
-
-    def _sounding(
-        self,
-        batch: Batch,
-        tracker: Tracker,
-        means: Tensor,
-        energies: Tensor,
-        cfo: Tensor,
-        noise: Tensor,
-    ) -> Sounding:
-        sent = means * ramp(cfo, self._slots, means.shape[-1])
-        return tracker.sounding(
-            correlate(batch.samples, sent), expected_gram(sent, energies), noise
-        )
-
-    def _detect(
-        self,
-        batch: Batch,
-        sounding: Sounding,
-        noise: Tensor,
-        track: Track,
-        passes: Tensor,
-        settled: Tensor,
-    ) -> Fit:
-        _, rows, length = batch.samples.shape
-        misfit = energy(own_residual(sounding, track), 3) / rows
-        # As far as the misfit is more than noise, it is channel that the model lacks.
-        unexplained = (1 - sounding.noise / positive(misfit)).clamp_min(0)[..., None, None, None]
-        mixing = track.mixing + unexplained * (sounding.mixing - track.mixing)
-        detection = detect(batch.samples, mixing.flatten(2).conj_physical())
-        symbols = detection.symbols * ramp(-track.cfo, self._slots, length)
-        variance = (noise[:, None] * real_diagonal(detection.covariance)).unsqueeze(-1)
-        reflected = energy(track.user_to_ris * sounding.surface.unsqueeze(1), 3) / self._slots
-        allowed = sounding.noise * (1 + 5 / rows**0.5) + _TOLERABLE_MISFIT * reflected
-        return Fit(symbols, variance, track, noise, passes, settled & (misfit < allowed).all(1))
+    def _rounds(self, batch: Batch, updates: Updates) -> TrackRounds:
+        tracker = Tracker(updates, self._curves, self.max_cfo)
+        return TrackRounds(tracker, Alphabet(self.constellation, batch.samples))

@@ -59,6 +59,19 @@ def scatter(symbols: Tensor, means: Tensor, energies: Tensor) -> Tensor:
     return (energy(symbols - means, 1) + doubt).unsqueeze(-1) / symbols.shape[-1]
 
 
+@torch.no_grad()
+def log_density(alphabet: Alphabet, symbols: Tensor, variance: Tensor, reference: Tensor) -> Tensor:
+    """log p(z) (B, K) up to a constant, for z (B, K, T) in any rotation, with noise of `variance`."""
+    precision, known = positive(variance).reciprocal(), reference.shape[-1]
+    nearness = alphabet.constellation.closeness(symbols[..., known:], precision)
+    nearest = nearness.amax(-2, keepdim=True)
+    data = nearness.sub_(nearest).clamp_min_(-40).exp_().sum(-2).log() + nearest[..., 0, :]
+    data = data - squared_magnitude(symbols[..., known:]) * precision
+    turned = reference.unsqueeze(2) * alphabet.turns.unsqueeze(-1)
+    references = (-energy(symbols[:, :, None, :known] - turned, 1) * precision).logsumexp(-1)
+    return data.sum(-1) + references + symbols.shape[-1] * precision[..., 0].log()
+
+
 def acquire(batch: Batch, schedule: Schedule, alphabet: Alphabet, max_cfo: float) -> Acquisition:
     """Unmix V by the codes, and let the alphabet take out what they leave.
 
@@ -129,7 +142,8 @@ def _decode(
 
     unmix = unmix * positive(energy(unmix @ mixed, 1) / length).rsqrt().unsqueeze(-1)
     symbols, thermal = detected(unmix)
-    unmix = unmix / alphabet.gain(symbols, thermal + _FIRST_INTERFERENCE, reference)
+    unjudged = torch.zeros_like(noise, dtype=torch.bool)
+    unmix = unmix / alphabet.gain(symbols, thermal + _FIRST_INTERFERENCE, reference, unjudged)
     symbols, thermal = detected(unmix)
     variance = thermal + _FIRST_INTERFERENCE
     for index in range(_ROUNDS + 1):
@@ -142,11 +156,6 @@ def _decode(
         symbols, thermal = detected(unmix)
         variance = scatter(symbols, means, energies).maximum(thermal)
 
-    with torch.no_grad():
-        variance = variance.clamp_min(1e-4)  # else rounding would decide between equal results
-        nearness = alphabet.constellation.closeness(symbols, 1 / variance)
-        nearest = nearness.amax(-2, keepdim=True)
-        densities = nearness.sub_(nearest).clamp_min_(-40).exp_().sum(-2).log() + nearest[..., 0, :]
-        densities = densities - squared_magnitude(symbols) / variance - variance.log()
-        volume = 2 * length * torch.linalg.slogdet(unmix).logabsdet
-    return means, energies, densities.sum((1, 2)) + volume
+    # Without the floor, rounding would decide between equal results.
+    density = log_density(alphabet, symbols, variance.clamp_min(1e-4), reference).sum(1)
+    return means, energies, density + 2 * length * torch.linalg.slogdet(unmix.detach()).logabsdet

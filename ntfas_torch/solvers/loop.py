@@ -25,8 +25,9 @@ def iterate(
 ) -> tuple[State, Tensor, Tensor]:
     """Repeat `state, done = step(index, data, state)`, at most `most` times.
 
-    `data` and `state` are named tuples of tensors whose first axis is the frame's, or of None. A
-    frame's result is its state when `done` (B,) first holds, so the others have no say in it.
+    `data` and `state` are named tuples of tensors whose first axis is the frame's, of None, or of
+    more such tuples. A frame's result is its state when `done` (B,) first holds, so the others have
+    no say in it.
     Without `stop_early` there are exactly `most` steps, and the host never waits for the device.
 
     Returns:
@@ -104,8 +105,17 @@ def frames_of(tensors: Data, rows: Tensor) -> Data:
 
 
 def _rows(tensors: tuple, rows: Tensor) -> list[Any]:
-    return [None if tensor is None else tensor.index_select(0, rows) for tensor in tensors]
+    return [
+        frames_of(each, rows)
+        if isinstance(each, tuple)
+        else None
+        if each is None
+        else each.index_select(0, rows)
+        for each in tensors
+    ]
 
 
 def _joined(parts: tuple) -> Any:
+    if isinstance(parts[0], tuple):
+        return type(parts[0])(*map(_joined, zip(*parts, strict=True)))
     return None if parts[0] is None else torch.cat(parts)

@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 
-_NEGLECTED = 1e-6
-"""The share of a channel's power that may lie outside the curves."""
 _SLOWEST = 0.015
 """Below this Doppler shift, a further hypothesis gains next to nothing."""
 
@@ -18,11 +16,12 @@ def doppler_ladder(limit: float) -> list[float]:
     return [*ladder, 0.0]
 
 
-def jakes_curves(doppler: float, slots: int) -> np.ndarray:
+def jakes_curves(doppler: float, slots: int, neglected: float = 1e-6) -> np.ndarray:
     """Real U (slots, Q) with U U^T = J0(2 pi doppler (tau - tau')), in as few columns as will do.
 
     So a channel of unit power is U g, with independent g of unit variance. J0 is a mean over the
-    angles of arrival, which spares the decomposition of a matrix of slots by slots.
+    angles of arrival, which spares the decomposition of a matrix of slots by slots. At most the
+    `neglected` share of the channel's power lies outside the curves.
     """
     paths = math.ceil(4 * doppler) + 8
     shifts = doppler * np.cos(np.pi * (np.arange(paths) + 0.5) / paths)
@@ -30,4 +29,4 @@ def jakes_curves(doppler: float, slots: int) -> np.ndarray:
     waves = np.hstack([np.cos(angles), np.sin(angles)]) / math.sqrt(paths)
     curves, sizes, _ = np.linalg.svd(waves, full_matrices=False)
     from_here_on = np.cumsum(sizes[::-1] ** 2)[::-1] / slots
-    return (curves * sizes)[:, from_here_on > _NEGLECTED]
+    return (curves * sizes)[:, from_here_on > neglected]

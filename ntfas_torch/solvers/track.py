@@ -29,7 +29,7 @@ from ntfas_torch.solvers.separation import separate
 from ntfas_torch.solvers.track_updates import TrackUpdates
 from ntfas_torch.solvers.updates import Updates
 
-MOST_PASSES = 200
+_FIRST_PASSES, _MOST_PASSES = 2, 50
 _TOLERANCE = 1e-2
 """A fit stops once all further passes would move it by this share of its own noise."""
 
@@ -86,8 +86,8 @@ class Tracker:
         coupling = gram.mT / weights.unsqueeze(-1)
         return Sounding(mixing, coupling, noise[:, None] * own / weights.square(), surface)
 
-    def start(self, sounding: Sounding, cfo: Tensor) -> Track:
-        """Stage 2's channels, which stand still."""
+    def start(self, sounding: Sounding, cfo: Tensor) -> tuple[Track, Tensor]:
+        """Stage 2's channels after a few passes at the highest Doppler shift, and their number."""
         still = (sounding.mixing * self._turns(cfo).conj()).flatten(2)
         identity = identity_like(sounding.coupling).expand_as(sounding.coupling)
         # No motion is told from noise yet, so it counts as noise.
@@ -101,15 +101,16 @@ class Tracker:
         ris_to_bs, by_slot = _unit_columns(channels.ris_to_bs, by_slot)
         direct = torch.zeros_like(channel[..., 0])
         fastest = torch.zeros_like(noise, dtype=torch.int64)
-        return Track(ris_to_bs, by_slot, direct, cfo, sounding.mixing, fastest, noise)
+        track = Track(ris_to_bs, by_slot, direct, cfo, sounding.mixing, fastest, noise)
+        return iterate(self._pass, sounding, track, _FIRST_PASSES)[:2]
 
-    def fit(
-        self, sounding: Sounding, track: Track, most: int = MOST_PASSES
-    ) -> tuple[Track, Tensor, Tensor]:
-        """The track after at most `most` passes, their number (B,), and whether it settled (B,)."""
-        return iterate(self._pass, sounding, track, most)
+    def fit(self, sounding: Sounding, track: Track) -> tuple[Track, Tensor, Tensor]:
+        """The track under its likeliest hypothesis, the passes (B,), and whether it settled (B,)."""
+        return iterate(
+            self._pass, sounding, self._with_best_hypothesis(sounding, track), _MOST_PASSES
+        )
 
-    def with_best_hypothesis(self, sounding: Sounding, track: Track) -> Track:
+    def _with_best_hypothesis(self, sounding: Sounding, track: Track) -> Track:
         """`track` with the Doppler shift of the highest evidence, given its H."""
         if len(self._curves) == 1:
             return track
