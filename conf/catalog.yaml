@@ -21,6 +21,14 @@ catalog:
     label: Tracking
     max_cfo: 1.0 # limits, in the units of hardware.cfo and doppler
     max_doppler: 0.2
+  turbo:
+    _target_: ntfas_torch.options.catalog.turbo
+    label: Turbo
+    base: auto # refined, or tracking where doppler or hardware.cfo is on
+    max_cfo: ${catalog.tracking.max_cfo}
+    max_doppler: ${catalog.tracking.max_doppler}
+    passes: 3
+    turns: 12
   pilots:
     _target_: ntfas_torch.PilotReceiver
     label: Pilot-aided

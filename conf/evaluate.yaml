@@ -10,6 +10,7 @@ receivers: null
 default_receivers: [bals, fast, refined, unrolled, tals_npf, data_aided, perfect_csi, random_design]
 joining_receivers: # each joins the default ones while one of its options is on
   tracking: [doppler, hardware.cfo]
+  turbo: [code]
 
 snr_db: [-10, -5, 0, 5, 10, 15, 20]
 frames: 500 # per SNR point

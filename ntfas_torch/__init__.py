@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
     from ntfas_torch.receivers.tracking import TrackingReceiver as TrackingReceiver
     from ntfas_torch.receivers.trilinear import TrilinearReceiver as TrilinearReceiver
+    from ntfas_torch.receivers.turbo import TurboReceiver as TurboReceiver
     from ntfas_torch.results.load import load_results as load_results
     from ntfas_torch.results.results import Results as Results
 
@@ -69,6 +70,7 @@ _HOMES = {
     "System": "model.system",
     "TrackingReceiver": "receivers.tracking",
     "TrilinearReceiver": "receivers.trilinear",
+    "TurboReceiver": "receivers.turbo",
     "check_fit": "analysis.diagnosis",
     "cramer_rao_bound": "analysis.bounds",
     "data_aided": "receivers.genies",

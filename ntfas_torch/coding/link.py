@@ -70,7 +70,7 @@ class CodedLink:
         return (sent.unflatten(-1, (self.data_symbols, -1)) << shifts).sum(-1)
 
     def decode(self, llr: Tensor) -> tuple[Tensor, Tensor]:
-        """Bits (..., K, B) and which words passed (..., K, W), from log P(1)/P(0) (..., K, S, b)."""
+        """Bits (..., K, B), and which words passed (..., K, W), from ratios (..., K, S, b)."""
         expected = (self.users, self.data_symbols, self.bits_per_symbol)
         if llr.shape[-3:] != expected:
             raise InputError(

@@ -18,7 +18,11 @@ log = logging.getLogger(__name__)
 
 
 def suggest_models(
-    results: dict[str, Tensor], schedule: Schedule, constellation: Constellation | None, output: str
+    results: dict[str, Tensor],
+    schedule: Schedule,
+    constellation: Constellation | None,
+    output: str,
+    receiver: str,
 ) -> None:
     """Warn, with a `try:` line, if most frames that do not fit point to one cause."""
     half = results["is_misfit"].sum() / 2
@@ -29,7 +33,7 @@ def suggest_models(
     causes = []
     if drifts:
         causes.append("a frequency offset or moving users")
-        options["receiver"] = "tracking"
+        options["catalog.turbo.base" if receiver == "turbo" else "receiver"] = "tracking"
         if constellation is None:
             options["modulation"] = _likeliest_modulation(results).name
     if has_direct and _allows_direct_link(schedule):

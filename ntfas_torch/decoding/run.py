@@ -87,7 +87,7 @@ def decode(options: Mapping[str, Any]) -> None:
             cause = "x1 is zero or not finite. It holds complex symbols, not their indices"
         raise InputError(f"No frame of {options['input']} could be decoded: {cause}.")
     summarise(results, recording, system, constellation, has_fixed_depth(receiver))
-    suggest_models(results, schedule, constellation, output)
+    suggest_models(results, schedule, constellation, output, entry.name)
     _write(output, recording, results, constellation)
 
 

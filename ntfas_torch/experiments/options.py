@@ -51,6 +51,8 @@ class CaseOptions:
         if not names:
             raise InputError("receivers is empty. Name one or more, as in receivers=[bals,fast].")
         catalog = options["catalog"]
+        if "tracking" in joining and catalog.get("turbo", {}).get("base") == "auto":
+            catalog = {**catalog, "turbo": catalog["turbo"] | {"base": "tracking"}}
         entries = {
             name: Entry.parse(name, catalog[name])
             for name in (one_of("receiver", each, catalog) for each in names)

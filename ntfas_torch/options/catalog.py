@@ -4,7 +4,9 @@ import logging
 from dataclasses import asdict
 from typing import Any
 
-from ntfas_torch.errors import InputError
+from ntfas_torch.checks import one_of
+from ntfas_torch.coding.link import CodedLink
+from ntfas_torch.errors import InputError, Suggestion, with_suggestions
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
@@ -17,6 +19,7 @@ from ntfas_torch.receivers.checkpoint import KINDS, OWN, Trained, read_trained, 
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
+from ntfas_torch.receivers.turbo import TurboReceiver
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +37,32 @@ def tracking(
 ) -> TrackingReceiver:
     """`TrackingReceiver`, which takes no modulation for granted."""
     return TrackingReceiver(schedule, _known(modulation), **limits)
+
+
+def turbo(
+    schedule: Schedule,
+    system: System,
+    modulation: Constellation | None,
+    coding: CodedLink | None,
+    base: str = "auto",
+    max_cfo: float = 1.0,
+    max_doppler: float = 0.2,
+    **options: Any,
+) -> TurboReceiver:
+    """`TurboReceiver` on `refined` or on `tracking`.
+
+    A comparison turns `auto` into `tracking` where that receiver joins the default ones.
+    """
+    if coding is None:
+        raise InputError(
+            with_suggestions("This receiver needs a channel code.", [Suggestion({"code": "ldpc"})])
+        )
+    made: Any
+    if one_of("catalog.turbo.base", base, ("auto", "refined", "tracking")) == "tracking":
+        made = tracking(schedule, modulation, max_cfo=max_cfo, max_doppler=max_doppler)
+    else:
+        made = refined(schedule, system, modulation)
+    return TurboReceiver(made, code=coding, **options)
 
 
 def trilinear(

@@ -13,9 +13,17 @@ from ntfas_torch.receivers.pilots import PilotReceiver
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
+from ntfas_torch.receivers.turbo import TurboReceiver
 from ntfas_torch.solvers.first_stage import FirstStage
 
-BUILT_IN = (BALSReceiver, PilotReceiver, RefinedReceiver, TrackingReceiver, TrilinearReceiver)
+BUILT_IN = (
+    BALSReceiver,
+    PilotReceiver,
+    RefinedReceiver,
+    TrackingReceiver,
+    TrilinearReceiver,
+    TurboReceiver,
+)
 """These exact types leave Y as it is and zero their failed frames. A subclass may do neither."""
 
 

@@ -79,15 +79,20 @@ class RefinedReceiver(BALSReceiver):
         posteriors = system.users * system.symbols * len(self.constellation.points)
         return super().workspace(system) + 2 * posteriors
 
+    def first_fit(self, batch: Batch, updates: Updates) -> tuple[Solution, Solution]:
+        """The blind solution, and what `refit` goes on from."""
+        solution = self._solve(batch, updates)
+        return solution, solution
+
     def refit(
         self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, earlier: Solution
-    ) -> Solution:
+    ) -> tuple[Solution, Solution]:
         """Fit the channels to a decoder's symbols, and detect X again, with no further rotation.
 
         Args:
             means: E[x] (B, K, T), in the true rotation.
             energies: the sums of E|x|² (B, K).
-            earlier: this receiver's solution for the same frames.
+            earlier: the second result of `first_fit`, or of this, for the same frames.
         """
         channel = updates.channel(correlate(batch.samples, means), expected_gram(means, energies))
         factors = Factors(
@@ -98,7 +103,8 @@ class RefinedReceiver(BALSReceiver):
             earlier.converged,
         )
         _, state = self._rounds(batch, updates).start(batch, factors)
-        return _solution(state.symbols, state.channels, factors)
+        solution = _solution(state.symbols, state.channels, factors)
+        return solution, solution
 
     def _solve(self, batch: Batch, updates: Updates) -> Solution:
         rounds, reference = self._rounds(batch, updates), batch.reference

@@ -100,21 +100,22 @@ class TrackingReceiver(Receiver):
         fit += 12 * users * (self._slots * system.ris_elements + 2 * system.rows)
         return symbols + max(search, fit)
 
-    def acquire(self, batch: Batch, updates: Updates) -> Fit:
-        """The blind fit. Each user's symbols and channels may still be turned by a rotation."""
+    def first_fit(self, batch: Batch, updates: Updates) -> tuple[Solution, Fit]:
+        """The blind solution, and what `refit` goes on from."""
         rounds = self._rounds(batch, updates)
         fit = rounds.start(batch, acquire(batch, updates.schedule, rounds.alphabet, self.max_cfo))
         fit, _, _ = iterate(rounds, batch, fit, _MOST_ROUNDS)
         rounds.alphabet.check(fit.symbols, fit.variance, batch.reference, fit.converged)
-        return fit
+        return self._solution(batch, fit, rotate=True), fit
 
     def refit(
-        self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, fit: Fit
-    ) -> Fit:
-        """`fit` again, for a decoder's E[x] (B, K, T) and its sums of E|x|² (B, K)."""
-        return self._rounds(batch, updates).refit(batch, means, energies, fit)
+        self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, earlier: Fit
+    ) -> tuple[Solution, Fit]:
+        """As `RefinedReceiver.refit`."""
+        fit = self._rounds(batch, updates).refit(batch, means, energies, earlier)
+        return self._solution(batch, fit, rotate=False), fit
 
-    def solution(self, batch: Batch, fit: Fit, rotate: bool = True) -> Solution:
+    def _solution(self, batch: Batch, fit: Fit, rotate: bool) -> Solution:
         """The result, with each user's rotation picked by the reference, or as it is."""
         alphabet = Alphabet(self.constellation, batch.samples)
         beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
@@ -138,7 +139,7 @@ class TrackingReceiver(Receiver):
         )
 
     def _solve(self, batch: Batch, updates: Updates) -> Solution:
-        return self.solution(batch, self.acquire(batch, updates))
+        return self.first_fit(batch, updates)[0]
 
     def _rounds(self, batch: Batch, updates: Updates) -> TrackRounds:
         tracker = Tracker(updates, self._curves, self.max_cfo)

@@ -61,7 +61,7 @@ def scatter(symbols: Tensor, means: Tensor, energies: Tensor) -> Tensor:
 
 @torch.no_grad()
 def log_density(alphabet: Alphabet, symbols: Tensor, variance: Tensor, reference: Tensor) -> Tensor:
-    """log p(z) (B, K) up to a constant, for z (B, K, T) in any rotation, with noise of `variance`."""
+    """log p(z) (B, K) up to a constant, for z (B, K, T) in any rotation, with that noise."""
     precision, known = positive(variance).reciprocal(), reference.shape[-1]
     nearness = alphabet.constellation.closeness(symbols[..., known:], precision)
     nearest = nearness.amax(-2, keepdim=True)

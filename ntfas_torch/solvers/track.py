@@ -105,7 +105,7 @@ class Tracker:
         return iterate(self._pass, sounding, track, _FIRST_PASSES)[:2]
 
     def fit(self, sounding: Sounding, track: Track) -> tuple[Track, Tensor, Tensor]:
-        """The track under its likeliest hypothesis, the passes (B,), and whether it settled (B,)."""
+        """The track under its likeliest hypothesis, the passes (B,), and whether it settled."""
         return iterate(
             self._pass, sounding, self._with_best_hypothesis(sounding, track), _MOST_PASSES
         )
