@@ -47,6 +47,8 @@ if TYPE_CHECKING:
     from ntfas_torch.receivers.turbo import TurboReceiver as TurboReceiver
     from ntfas_torch.results.load import load_results as load_results
     from ntfas_torch.results.results import Results as Results
+    from ntfas_torch.training.api import train as train
+    from ntfas_torch.training.outcome import Training as Training
 
 # Names load on first use, so that a command's --help does not wait for PyTorch.
 _HOMES = {
@@ -69,6 +71,7 @@ _HOMES = {
     "Schedule": "model.schedule",
     "System": "model.system",
     "TrackingReceiver": "receivers.tracking",
+    "Training": "training.outcome",
     "TrilinearReceiver": "receivers.trilinear",
     "TurboReceiver": "receivers.turbo",
     "check_fit": "analysis.diagnosis",
@@ -86,6 +89,7 @@ _HOMES = {
     "score": "analysis.metrics",
     "simulate": "options.simulate",
     "spectral_efficiency": "link.rate",
+    "train": "training.api",
 }
 __all__ = list(_HOMES)
 

@@ -10,7 +10,7 @@ def main() -> None:
 def _run(job: Job) -> None:
     from ntfas_torch.training.run import train  # not before --help has had its turn
 
-    train(job.options, job.folder, job.typed)
+    train(job.options, job.folder, job.typed, job.to_resume)
 
 
 if __name__ == "__main__":

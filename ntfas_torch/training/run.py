@@ -25,8 +25,16 @@ _PRODUCTS = (BEST, LAST, METRICS, RESIDUALS, CALIBRATION, *(f"{n}.p[nd][gf]" for
 log = logging.getLogger(__name__)
 
 
-def train(options: Mapping[str, Any], folder: Path | None, typed: Collection[str] = ()) -> Training:
-    """Train as `options` say, and write checkpoints, tables and figures into `folder`, if any."""
+def train(
+    options: Mapping[str, Any],
+    folder: Path | None,
+    typed: Collection[str] = (),
+    to_resume: str | None = None,
+) -> Training:
+    """Train as `options` say, and write checkpoints, tables and figures into `folder`, if any.
+
+    `to_resume` is the option that leads back to the folder, if that is not `output=folder`.
+    """
     with TemporaryDirectory(prefix="ntfas-train-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
         plan, identity = plan_run(options, typed, scratch)
@@ -44,7 +52,8 @@ def train(options: Mapping[str, Any], folder: Path | None, typed: Collection[str
                     fit(module, place, scratch, resume=done > 0)
             except KeyboardInterrupt:
                 if folder:
-                    log.info(f"\nTo carry on from the last validation, repeat with output={folder}")
+                    again = to_resume or f"output={folder}"
+                    log.info(f"\nTo carry on from the last validation, repeat with {again}")
                 raise
             training = conclude(module, place, untrained)
             if folder:
