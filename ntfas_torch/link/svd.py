@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import energy, inner, is_readable, khatri_rao, top_eigenvector
-from ntfas_torch.link.candidates import Paths, log_det
-from ntfas_torch.link.phases import Levels, anchored, nearest_phase, phasor
+from ntfas_torch.linalg import is_readable, unit_phase
+from ntfas_torch.link.candidates import Paths, log_det, select_ports
+from ntfas_torch.link.eigenvector import settled_eigenvector
+from ntfas_torch.link.phases import Levels, nearest_phase, phasor
 from ntfas_torch.link.rate import Link
 
 _CACHE_ENTRIES = 2**19
@@ -21,8 +22,8 @@ _CACHE_ENTRIES = 2**19
 _DEVICE_ENTRIES = 2**24
 _TURNS = 8
 """Common turns of the phases that are tried on given states, which need not lie evenly."""
-_SQUARINGS = {torch.complex64: (7, 16), torch.complex128: (8, 32)}
-"""What suffices for most eigenvectors, and what suffices when the top two eigenvalues are close."""
+_LARGEST_TABLE = 32
+"""Up to this many elements, each port keeps its own term of Z^H Z."""
 
 
 def best_subsets(
@@ -37,11 +38,11 @@ def best_subsets(
     budget = _CACHE_ENTRIES if is_readable(paths.h) else _DEVICE_ENTRIES
     at_once = max(1, budget // (chains * math.prod(paths.g.shape[1:])))
     rates = [
-        torch.cat([_rated(chunk.at(part[None]), levels)[0] for part in subsets.split(at_once)], 1)
+        torch.cat([_rated(chunk, part[None], levels)[0] for part in subsets.split(at_once)], 1)
         for chunk in paths.split(max(1, at_once // len(subsets)))
     ]
     ports = subsets[torch.cat(rates).argsort(descending=True, stable=True)[:, :count]]
-    return Link(ports, _rated(paths.at(ports), levels)[1])
+    return Link(ports, _rated(paths, ports, levels)[1])
 
 
 @functools.lru_cache(maxsize=8)
@@ -49,38 +50,44 @@ def _all_subsets(ports: int, chains: int) -> np.ndarray:
     return np.array(list(itertools.combinations(range(ports), chains)), np.int64)
 
 
-def _rated(selected: Paths, levels: Levels) -> tuple[Tensor, Tensor]:
-    """The rates (B, S) of the selected ports, and the phases (B, S, Nr) that give them."""
-    aims = anchored(_singular_vector(selected), None)[..., -selected.g.shape[1] :]
-    turns = _TURNS if isinstance(levels, Tensor) else 1
-    angles = torch.arange(turns, device=aims.device).to(aims.real) * (2 * math.pi / turns)
+def _rated(paths: Paths, ports: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:
+    """The rates (B, S) of the ports (B or 1, S, M), and the phases (B, S, Nr) that give them."""
+    selected, aims = paths.at(ports), _singular_vector(paths, ports)
+    if levels is not None or paths.direct is not None:
+        aims = (aims * unit_phase(aims[..., :1]).conj())[..., -paths.g.shape[1] :]
+    if not isinstance(levels, Tensor):
+        phases = nearest_phase(aims, levels)
+        return log_det(selected.equivalent(phases)), phases
+    angles = torch.arange(_TURNS, device=aims.device).to(aims.real) * (2 * math.pi / _TURNS)
     phases = torch.stack([nearest_phase(aims * turn, levels) for turn in phasor(angles)])
     rates, best = torch.stack([log_det(selected.equivalent(each)) for each in phases]).max(0)
     return rates, phases.take_along_dim(best[None, ..., None], 0)[0]
 
 
-def _singular_vector(selected: Paths) -> Tensor:
-    """conj(u), as (B, S, Nr), after the direct link's entry if there is one."""
-    h, g, direct = selected
-    chains, (elements, users) = h.shape[2], g.shape[1:]
-    if elements <= chains * users and direct is None:
-        return _settled_eigenvector((h.mH @ h) * (g.conj() @ g.mT).unsqueeze(1))
-    unfolded = khatri_rao(h, g.mT.unsqueeze(1))
-    if direct is not None:
-        unfolded = torch.cat([direct.flatten(2).unsqueeze(-1), unfolded], -1)
-    left = _settled_eigenvector(unfolded @ unfolded.mH)
+def _singular_vector(paths: Paths, ports: Tensor) -> Tensor:
+    """conj(u) at any length, as (B, S, Nr), after the direct link's entry if there is one.
+
+    With Z (M*K, Nr) the transposed mode-3 unfolding, conj(u) is the top eigenvector of Z^H Z, a
+    sum with one term for each port. For a large RIS it comes from the smaller Z Z^H instead.
+    """
+    slices = paths.h.unsqueeze(2) * paths.g.mT.unsqueeze(1)
+    if paths.direct is not None:
+        slices = torch.cat([paths.direct.unsqueeze(-1), slices], -1)
+    users, size = slices.shape[2:]
+    rows = ports.shape[-1] * users
+    if size <= min(rows, _LARGEST_TABLE):
+        return settled_eigenvector(_sum_over_ports(slices.mH @ slices, ports))
+    unfolded = select_ports(slices, ports).flatten(2, 3)
+    if size <= rows:
+        return settled_eigenvector(unfolded.mH @ unfolded)
+    left = settled_eigenvector(unfolded @ unfolded.mH)
     return (left.conj().unsqueeze(-2) @ unfolded).squeeze(-2).conj()
 
 
-def _settled_eigenvector(gram: Tensor) -> Tensor:
-    """`top_eigenvector`, with a residual at rounding level even if the top two nearly tie."""
-    usual, thorough = _SQUARINGS[gram.dtype]
-    if not is_readable(gram):
-        return top_eigenvector(gram, thorough)
-    vector = top_eigenvector(gram, usual)
-    image = (gram @ vector.unsqueeze(-1)).squeeze(-1)
-    value = inner(vector, image, 1)
-    residual = energy(image - value.unsqueeze(-1) * vector, 1)
-    unsettled = residual > (8 * torch.finfo(gram.dtype).eps * value) ** 2
-    vector[unsettled] = top_eigenvector(gram[unsettled], thorough)
-    return vector
+def _sum_over_ports(terms: Tensor, ports: Tensor) -> Tensor:
+    """`select_ports(terms, ports).sum(2)` for terms (B, N, n, n), without the array between."""
+    frames, count, size, _ = terms.shape
+    rows = ports + count * torch.arange(frames, device=ports.device)[:, None, None]
+    table = torch.view_as_real(terms).reshape(frames * count, 2 * size**2)
+    sums = torch.nn.functional.embedding_bag(rows.flatten(0, 1), table, mode="sum")
+    return torch.view_as_complex(sums.view(*rows.shape[:2], size, size, 2))
