@@ -1,0 +1,1 @@
+"""What `ntfas-check` measures on a device: against theory, NumPy and the CPU."""
