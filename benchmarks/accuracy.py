@@ -1,13 +1,13 @@
 """The figures in the docs that no sweep gives: python -m benchmarks.accuracy [SECTION ...]"""
 
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
+from benchmarks.sections import run_sections
 from benchmarks.timing import print_table
 from ntfas_torch import (
     BALSReceiver,
@@ -20,8 +20,6 @@ from ntfas_torch import (
     simulate,
 )
 from ntfas_torch.analysis import intervals
-from ntfas_torch.checks import one_of
-from ntfas_torch.cli.console import plain_errors
 from ntfas_torch.model.constellation import NAMES
 from ntfas_torch.model.frames import Frames
 from ntfas_torch.receivers.checkpoint import shipped_checkpoint
@@ -107,7 +105,5 @@ def least_gain(frames: int = 500) -> None:
 
 
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (noise_free, unrolling, calibration, least_gain)}
-    with plain_errors(), torch.no_grad():
-        for chosen in [one_of("section", name, sections) for name in sys.argv[1:]] or sections:
-            sections[chosen]()
+    with torch.no_grad():
+        run_sections(noise_free, unrolling, calibration, least_gain)

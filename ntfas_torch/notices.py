@@ -25,7 +25,7 @@ class _Printer(logging.Handler):
             return
         self.seen.add(message)
         if warning and self.as_warnings:
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warnings.warn_explicit(message, AccuracyWarning, "ntfas_torch", 0)
             return
         stream = sys.stderr if warning else sys.stdout
         text = f"Warning: {message}" if warning else message

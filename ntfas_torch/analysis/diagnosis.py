@@ -81,7 +81,7 @@ def check_fit(estimate: Any, received: Any, schedule: Schedule) -> Fit:
         )
     batch, length = received.shape[:-4], received.shape[-1]
     users, ports, elements = schedule.users, schedule.num_ports, schedule.ris_elements
-    shapes = {
+    shapes: dict[str, tuple[int, ...]] = {
         "symbols": (users, length),
         "ris_to_bs": (ports, elements),
         "user_to_ris": (elements, users),

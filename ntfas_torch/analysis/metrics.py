@@ -137,5 +137,6 @@ def decode_words(
 
 def count_word_errors(bits: Tensor, truth: Truth) -> WordErrors:
     assert truth.coding is not None
+    assert truth.bits is not None
     wrong = bits != truth.bits
     return WordErrors(wrong.unflatten(-1, (truth.coding.words, -1)).any(-1), wrong)

@@ -49,7 +49,7 @@ def decode(options: Mapping[str, Any]) -> None:
     constellation = None if typed is None else Constellation(values.modulation(typed))
     recording, schedule = read_recording(options["input"], options)
     log.info(recording.reading)
-    for warning in getattr(recording, "warnings", ()):
+    for warning in recording.warnings:
         log.warning(warning)
     if options.get("calibration") is not None:
         schedule = load_calibration(options["calibration"], schedule)

@@ -73,8 +73,9 @@ class Outcome:
     def of(cls, estimate: Any, *unscored: str) -> "Outcome":
         """All that an `Estimate` has, but for the `unscored` fields."""
         channels = estimate.ris_to_bs, estimate.user_to_ris
-        given = {each.name: getattr(estimate, each.name, None) for each in fields(cls)}
-        return cls(**given | {"channels": channels, "link": channels} | dict.fromkeys(unscored))
+        given: dict[str, Any] = {f.name: getattr(estimate, f.name, None) for f in fields(cls)}
+        given |= {"channels": channels, "link": channels} | dict.fromkeys(unscored)
+        return cls(**given)
 
 
 class Contender:

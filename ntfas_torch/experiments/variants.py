@@ -30,7 +30,7 @@ def expand(unresolved: dict[str, Any], typed: Collection[str] = ()) -> list[Vari
     base = resolved(unresolved)
     together, apart = (_axes(name, base.get(name, {}), base) for name in ("sweep", "sweep_each"))
     unvaried = {name: value_of(base, name) for axis in apart for name in axis[0]}
-    singles = [(next(iter(row)), unvaried | row) for axis in apart for row in axis]
+    singles: list[Any] = [(next(iter(row)), unvaried | row) for axis in apart for row in axis]
     if math.prod(map(len, together)) * max(len(singles), 1) > MOST_CASES:
         raise InputError(f"sweep has more than {MOST_CASES:,} cases. Split it into several runs.")
     variants = {}

@@ -1,85 +1,27 @@
 """The axis rule: the documented order if it fits, else the one order that fits, else an error."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from ntfas_torch.errors import InputError
-from ntfas_torch.io.containers.variable import Variable, check_size, complex_type
+from ntfas_torch.io.arrays import Arrays, Reading, Stored, describe_array
+from ntfas_torch.io.axes_option import parse_axes, spell_axes
 from ntfas_torch.io.layout import (
     FRAMES,
+    PARTS,
     Fit,
     FrameAxis,
     Layout,
     Order,
     Role,
+    layouts_in_parts,
     layouts_of,
-    parse_order,
 )
-from ntfas_torch.io.reader import ArrayFile
-
-_SIZE_ORDER = (FRAMES, "K", "N", "M", "Nr", "I", "P", "T", "R")
-_MOST_NAMED = 6
+from ntfas_torch.io.reader import ArrayFile, ChoiceError
 
 
-class AmbiguousAxesError(InputError):
+class AmbiguousAxesError(ChoiceError):
     """The shapes can be read in more than one way."""
-
-
-@dataclass(frozen=True)
-class Stored:
-    """A variable of the file, and the array that it is taken for."""
-
-    role: Role
-    variable: Variable
-    optional: bool = False  # if it fits in no way, it is an unrelated variable of the same name
-    accepts: Callable[[Layout], bool] | None = None  # judges a layout by the array's content
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A layout for each array that is used, all in agreement on the sizes."""
-
-    layouts: Mapping[str, Layout]
-    sizes: Mapping[str, int]
-
-
-@dataclass(frozen=True)
-class Arrays:
-    """The arrays of an open file, under the reading that the rule chose."""
-
-    file: ArrayFile
-    variables: Mapping[str, Variable]
-    reading: Reading
-    lines: Sequence[str]  # what was found and how it was read
-    given: Mapping[str, Order] = field(default_factory=dict)  # the orders that the user gave
-
-    def __contains__(self, letter: str) -> bool:
-        return letter in self.reading.layouts
-
-    def load(self, letter: str, dtype: DTypeLike | None = np.complex128) -> np.ndarray:
-        """The array in its documented order, with shared values repeated for each frame.
-
-        A `dtype` of None stands for complex numbers in the file's own precision.
-        """
-        layout, variable = self.reading.layouts[letter], self.variables[letter]
-        values = layout.arrange(self.file.load(variable))
-        if layout.role.frames:
-            shape = (self.reading.sizes.get(FRAMES, 1), *values.shape[1:])
-            check_size(f"{variable.name} in {self.file.path}, once for each frame,", shape)
-            values = np.broadcast_to(values, shape)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.array(values, dtype or complex_type(values), order="C")
-
-    def describe(self, *notes: str, **sizes: int) -> str:
-        """The reading as text, with the caller's `notes` and further `sizes`."""
-        heading = (
-            f"{self.file.path} ({self.file.format}): {_sizes({**self.reading.sizes, **sizes})}"
-        )
-        return "\n  ".join([heading, *self.lines, *notes])
 
 
 def read_axes(
@@ -95,55 +37,44 @@ def read_axes(
     other than equal sizes.
     """
     option = f"{file.prefix}axes"
-    given, frame_axis = _parse_option(axes, option, roles)
-    choices = {}
+    given, frame_axis = parse_axes(axes, option, roles)
     for array in stored:
-        role, shape = array.role, array.variable.shape
         if not array.optional:
             file.check(array.variable)
-        order = given.get(role.letter)
-        choices[role.letter] = layouts_of(role, shape, order, frame_axis, array.accepts)
-
-    readings = list(filter(possible, _combine(stored, choices, Reading({}, {}))))
+    for with_parts in (False, True):  # real arrays are taken as they stand if they fit
+        choices = {
+            array.role.letter: _layouts(array, given.get(array.role.letter), frame_axis, with_parts)
+            for array in stored
+        }
+        if readings := list(filter(possible, _combine(stored, choices, Reading({}, {})))):
+            break
+    else:
+        misshapen = [a for a in stored if not a.optional and not choices[a.role.letter]]
+        raise ChoiceError(_misfit(file, misshapen or stored, axes))
     # Any matrix could be a stack of vectors. That is believed only if nothing else fits.
     readings = [found for found in readings if not _invents_frames(found, stored)] or readings
-    if not readings:
-        misshapen = [a for a in stored if not a.optional and not choices[a.role.letter]]
-        raise InputError(_misfit(file, misshapen or stored, axes))
     best = _nearest(readings, stored)
     if len(best) > 1:
-        raise AmbiguousAxesError(_ambiguity(file, stored, best, given, frame_axis))
+        raise _ambiguity(file, stored, best, given, frame_axis)
 
-    lines = [describe_array(array, best[0], choices[array.role.letter], option) for array in stored]
     variables = {array.role.letter: array.variable for array in stored}
+    lines = {
+        array.role.letter: describe_array(array, best[0], choices[array.role.letter], option)
+        for array in stored
+    }
     return Arrays(file, variables, best[0], lines, given)
 
 
-def _parse_option(
-    axes: str | None, option: str, roles: Sequence[Role]
-) -> tuple[dict[str, Order], FrameAxis | None]:
-    given: dict[str, Order] = {}
-    frame_axis: FrameAxis | None = None
-    for word in re.findall(r"[^\s+,]+", str(axes or "")):
-        order = parse_order(word)
-        meant = [role.letter for role in roles if role.is_meant_by(order)]
-        if word.lower() in ("first", "last") and frame_axis is None:
-            frame_axis = "first" if word.lower() == "first" else "last"
-        elif (
-            meant
-            and meant[0] not in given
-            and FRAMES not in order[1:-1]
-            and order.count(FRAMES) < 2
-        ):
-            given[meant[0]] = order
-        else:
-            known = ", ".join(f"{role.orders[0]} for {role.letter}" for role in roles)
-            raise InputError(
-                f"Cannot follow {word!r} in {option}={axes}. List an array's axes once, as they "
-                f"are stored, by reordering {known}. Join several lists with +. An axis of frames "
-                "or realisations is F, at either end; the word first or last places it in all."
-            )
-    return given, frame_axis
+def _layouts(
+    array: Stored, order: Order | None, frame_axis: FrameAxis | None, with_parts: bool
+) -> list[Layout]:
+    role, variable = array.role, array.variable
+    if order and PARTS in order and not variable.is_real:
+        return []
+    layouts = layouts_of(role, variable.shape, order, frame_axis, array.accepts)
+    if with_parts and (in_parts := layouts_in_parts(role, variable, order, frame_axis)):
+        return [*in_parts, *(one for one in layouts if one.long_axes[-1] != FRAMES)]
+    return layouts
 
 
 def _combine(
@@ -171,7 +102,11 @@ def _combine(
 
 def _invents_frames(reading: Reading, stored: Sequence[Stored]) -> bool:
     used = [array for array in stored if array.role.letter in reading.layouts]
-    has_extra_axis = any(len(array.variable.shape) > len(array.role.axes) for array in used)
+    has_extra_axis = any(
+        len(array.variable.shape)
+        > len(array.role.axes) + (PARTS in reading.layouts[array.role.letter].order)
+        for array in used
+    )
     return reading.sizes.get(FRAMES, 1) > 1 and not has_extra_axis
 
 
@@ -192,23 +127,6 @@ def _nearest(readings: list[Reading], stored: Sequence[Stored]) -> list[Reading]
         if not any(all(np.less_equal(winner, candidate)) for winner in unbeaten):
             unbeaten.append(candidate)
     return [reading for reading in readings if distance(reading) in unbeaten]
-
-
-def _sizes(sizes: Mapping[str, int]) -> str:
-    return ", ".join(f"{axis}={sizes[axis]}" for axis in _SIZE_ORDER if axis in sizes)
-
-
-def describe_array(array: Stored, reading: Reading, choices: list[Layout], option: str) -> str:
-    """How one array was read, and any other of `choices` that would fit."""
-    role, variable = array.role, array.variable
-    layout = reading.layouts.get(role.letter)
-    if layout is None:
-        return f"{variable} is not used: it does not fit as {role.letter} ({', '.join(role.axes)})"
-    line = f"{variable} read as {role.letter} {layout}"
-    for other in choices:
-        if other != layout and other.agrees_with(reading.sizes):
-            return f"{line}; {other} would fit too, with {option}={''.join(other.order)}"
-    return line
 
 
 def _misfit(file: ArrayFile, stored: Sequence[Stored], axes: str | None) -> str:
@@ -233,21 +151,19 @@ def _ambiguity(
     readings: list[Reading],
     given: Mapping[str, Order],
     frame_axis: FrameAxis | None,
-) -> str:
+) -> AmbiguousAxesError:
     disputed = [
         array
         for array in stored
         if len({reading.layouts.get(array.role.letter) for reading in readings}) > 1
     ]
-    lines = [f"The shapes in {file.path} can be read in {len(readings)} ways. Say which:"]
-    for reading in readings[:_MOST_NAMED]:
-        layouts = {
-            array.variable: reading.layouts[array.role.letter]
-            for array in disputed
-            if array.role.letter in reading.layouts
-        }
-        orders = {**given, **{layout.role.letter: layout.order for layout in layouts.values()}}
-        option = "+".join(filter(None, [frame_axis, *map("".join, orders.values())]))
-        meaning = ", ".join(f"{variable} as {layout}" for variable, layout in layouts.items())
-        lines.append(f"{file.prefix}axes={option} reads {meaning}, so {_sizes(reading.sizes)}")
-    return "\n  ".join(lines)
+    choices = []
+    for reading in readings:
+        letters = [array.role.letter for array in disputed if array.role.letter in reading.layouts]
+        orders = {**given, **{letter: reading.layouts[letter].order for letter in letters}}
+        choices.append({f"{file.prefix}axes": spell_axes(orders.values(), frame_axis)})
+    return AmbiguousAxesError(
+        f"The shapes in {file.path} can be read in {len(readings)} ways: the order of the axes is "
+        f"open for {' and '.join(str(array.variable) for array in disputed)}. Say which holds.",
+        choices,
+    )

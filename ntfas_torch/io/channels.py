@@ -1,98 +1,112 @@
-"""Users' own channels, and port covariances."""
+"""Users' own channels."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.axes import Arrays, Stored, read_axes
+from ntfas_torch.io.arrays import Arrays, Stored, list_sizes
+from ntfas_torch.io.axes import read_axes
+from ntfas_torch.io.axes_option import spell_axes
+from ntfas_torch.io.channel_guesses import DIRECT, LINKS, RIS_TO_BS, USER_TO_RIS, mends, rivals
+from ntfas_torch.io.covariance import read_covariance
 from ntfas_torch.io.extras import Extra, read_extra
-from ntfas_torch.io.layout import Role
-from ntfas_torch.io.reader import open_arrays
+from ntfas_torch.io.offers import Options, Reader
+from ntfas_torch.io.reader import ArrayFile, open_arrays
+from ntfas_torch.io.sources import Paths
 
-RIS_TO_BS = Role("H", ("NNr",), frames="shared")
-USER_TO_RIS = Role("G", ("NrK",), frames="shared")
-DIRECT = Role("D", ("NK",), frames="shared")
+__all__ = ["RIS_TO_BS", "USER_TO_RIS", "ChannelSet", "read_channels", "read_covariance"]
 
-# Relative to the largest entry. Loose enough for a matrix printed with four decimals.
-_COVARIANCE_TOLERANCE = 1e-3
 _MOST_LISTED = 10
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelSet:
-    """L realisations of both channels, as complex128 in the file's own units."""
+    """L realisations of the channels, as complex128 in the file's own units."""
 
     ris_to_bs: np.ndarray  # H, (L, N, Nr)
     user_to_ris: np.ndarray  # G, (L, Nr, K)
     reading: str  # what was found and how it was read, for printing
     direct: np.ndarray | None = None  # D, (L, N, K)
     direct_fault: str = ""  # why the file's D is not used, if it has one
+    warnings: tuple[str, ...] = ()  # of other readings that fit too, with their `try:` lines
 
 
 def read_channels(
-    path: Path | str,
+    path: Paths,
     *,
     names: Mapping[str, str] | None = None,
     axes: str | None = None,
     prefix: str = "channel.",
+    expected: Mapping[str, int] | None = None,
+    complete: Callable[[ChannelSet], Options] = lambda _: {},
 ) -> ChannelSet:
-    """Read H (N, Nr) and G (Nr, K), each with an optional axis of realisations, first or last.
+    """Read H (N, Nr), G (Nr, K) and any D (N, K), each with optional axes of realisations.
 
-    A single H serves every G, and the reverse. `names` maps "H" and "G" to the file's own names.
-    `axes` is "first", "last", or the stored orders, such as "NrNF+KNrF". Messages put `prefix`
-    before those two options.
+    A single H serves every G, and the reverse.
+
+    Args:
+        path: a file, or a list of files that together hold the arrays.
+        names: from "H", "G" and "D" to the file's own names.
+        axes: "first", "last", or the stored orders, such as "NrNF+KNrF".
+        prefix: what messages put before those two options.
+        expected: any of K, N and Nr that the user has given. They only rank suggestions.
+        complete: the further options that a suggested reading needs in order to run.
     """
-    roles = (RIS_TO_BS, USER_TO_RIS, DIRECT)
     with open_arrays(path, ("H", "G", "D"), names, prefix=prefix) as file:
-        stored = [
-            Stored(RIS_TO_BS, file.require("H", main=True)),
-            Stored(USER_TO_RIS, file.require("G")),
-        ]
-        arrays = read_axes(file, stored, axes, roles)
-        channels = {letter: arrays.load(letter) for letter in ("H", "G")}
-        direct = read_direct(arrays)
-    for letter, channel in channels.items():
-        what = f"{arrays.variables[letter].name} in {file.path}"
-        _refuse(~np.isfinite(channel).all(axis=(1, 2)), f"{what} holds NaN or Inf")
-        _refuse(~channel.any(axis=(1, 2)), f"{what} is all zero")
-    reading = arrays.describe(*filter(None, [direct.note]), F=len(channels["H"]))
-    fault = direct.note if direct.values is None else ""
-    return ChannelSet(channels["H"], channels["G"], reading, direct.values, fault)
+        reader = Reader(
+            file,
+            {f"{prefix}axes": axes},
+            _read,
+            lambda file, *_: mends(file, axes, expected or {}),
+            _describe,
+            complete,
+        )
+        channels, arrays = reader.result()
+        if others := rivals(arrays, axes, expected or {}):
+            own = spell_axes(layout.order for layout in arrays.reading.layouts.values())
+            doubt = (
+                f"{file.path} is read as {_describe(channels, arrays)}, but its shapes can be read "
+                f"in another way. If this one is right, {prefix}axes={own} says so. If not:"
+            )
+            if (warning := reader.offer(doubt, others)) != doubt:
+                return replace(channels, warnings=(warning,))
+    return channels
 
 
 def read_direct(arrays: Arrays, **sizes: int) -> Extra:
     """D. A square one is in downlink order, (K, N), if both H and G are."""
-    links = [arrays.reading.layouts.get(letter) for letter in ("H", "G")]
+    links = [arrays.reading.layouts.get(role.letter) for role in LINKS]
     downlink = all(link and link.is_transposed for link in links)
     return read_extra(arrays, DIRECT, transposed=downlink, **sizes)
 
 
-def read_covariance(path: Path | str, *, name: str | None = None) -> np.ndarray | None:
-    """Read an (N, N) port covariance as complex128, Hermitian and semidefinite up to rounding.
+def _read(file: ArrayFile, options: Options) -> tuple[ChannelSet, Arrays]:
+    stored = [
+        Stored(RIS_TO_BS, file.require("H", main=True)),
+        Stored(USER_TO_RIS, file.require("G")),
+    ]
+    arrays = read_axes(file, stored, options[f"{file.prefix}axes"], (*LINKS, DIRECT))
+    channels = {letter: arrays.load(letter) for letter in ("H", "G")}
+    for letter, channel in channels.items():
+        what = f"{arrays.variables[letter].name} in {arrays.variables[letter].path}"
+        _refuse(~np.isfinite(channel).all(axis=(1, 2)), f"{what} holds NaN or Inf")
+        _refuse(~channel.any(axis=(1, 2)), f"{what} is all zero")
+    direct = read_direct(arrays)
+    fault = direct.note if direct.values is None else ""
+    reading = arrays.describe(direct.note)
+    return ChannelSet(channels["H"], channels["G"], reading, direct.values, fault), arrays
 
-    The result is None if the file has no R, and no other `name` was asked for.
-    """
-    with open_arrays(path, ("R",), {"R": name} if name else {}, prefix="covariance.") as file:
-        variable = file.find("R")
-        if variable is None:
-            return None
-        what = f"{variable.name} in {file.path}"
-        shape = tuple(length for length in variable.shape if length != 1) or (1, 1)
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise InputError(f"{what} has the shape {variable.shape}. Save an (N, N) covariance.")
-        covariance = file.load(variable).reshape(shape).astype(np.complex128)
-    if not np.isfinite(covariance).all() or not covariance.any():
-        raise InputError(f"{what} is all zero, or holds NaN or Inf. Save the covariance E[h h^H].")
-    unit = covariance / np.abs(covariance).max()
-    if np.abs(unit - unit.conj().T).max() > _COVARIANCE_TOLERANCE:
-        raise InputError(f"{what} is not Hermitian. Save the covariance E[h h^H], not a factor.")
-    eigenvalues = np.linalg.eigvalsh(unit)
-    if eigenvalues[0] < -_COVARIANCE_TOLERANCE * eigenvalues[-1]:
-        raise InputError(f"{what} has a negative eigenvalue. Save the covariance E[h h^H].")
-    return np.ascontiguousarray(covariance / 2 + covariance.conj().T / 2)
+
+def _describe(channels: ChannelSet, arrays: Arrays) -> str:
+    """As in "K=4, N=8, Nr=6 in 5 realisations, with h_bs between surface and base station"."""
+    count, link = len(channels.ris_to_bs), arrays.variables["H"]
+    kind = "" if channels.ris_to_bs.imag.any() or channels.user_to_ris.imag.any() else "real "
+    return (
+        f"{list_sizes({size: arrays.sizes[size] for size in ('K', 'N', 'Nr')})} in {count} {kind}"
+        f"realisation{'s' * (count > 1)}, with {link.name} between surface and base station"
+    )
 
 
 def _refuse(is_bad: np.ndarray | np.bool_, complaint: str) -> None:

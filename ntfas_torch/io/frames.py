@@ -1,19 +1,31 @@
 """Users' recorded frames."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.axes import AmbiguousAxesError, Arrays, Reading, Stored, read_axes
-from ntfas_torch.io.channels import DIRECT, RIS_TO_BS, USER_TO_RIS, read_direct
+from ntfas_torch.io.arrays import Arrays, Reading, Stored
+from ntfas_torch.io.axes import AmbiguousAxesError, read_axes
+from ntfas_torch.io.channel_guesses import DIRECT, RIS_TO_BS, USER_TO_RIS
+from ntfas_torch.io.channels import read_direct
 from ntfas_torch.io.extras import Extra, read_extra
+from ntfas_torch.io.frame_guesses import complex_rivals, mends
 from ntfas_torch.io.layout import FrameAxis, Role
+from ntfas_torch.io.offers import Options, Reader
 from ntfas_torch.io.reader import ArrayFile, open_arrays
-from ntfas_torch.io.schedule import SCHEDULE_ROLES, find_schedule, load_schedule
+from ntfas_torch.io.schedule import (
+    CODES,
+    PHASES,
+    SCHEDULE_ROLES,
+    describe_choice,
+    find_schedule,
+    load_schedule,
+)
 from ntfas_torch.io.selection import PortSelection
+from ntfas_torch.io.sources import Paths
 
 # Left by `write_frames`, since equal sizes can hide at which end the frame axis is.
 FRAMES_LAST_VARIABLE = "ntfas_frames_last"
@@ -23,7 +35,7 @@ DIRECT_LINK_VARIABLE = "ntfas_direct_link"
 _RECEIVED = Role("Y", ("IPMT",), frames="own")
 _REFERENCE = Role("x1", ("KR", "K"), frames="shared")
 _TRUTH = (RIS_TO_BS, USER_TO_RIS, Role("X", ("KT",), frames="shared"))
-_BITS = Role("bits", ("KB",), frames="shared")
+_BITS = Role("bits", ("KB",), frames="shared", is_complex=False)
 _ROLES = (_RECEIVED, *SCHEDULE_ROLES, _REFERENCE, *_TRUTH, DIRECT, _BITS)
 
 
@@ -45,10 +57,11 @@ class Recording:
     direct: np.ndarray | None = None  # the true D, (F, N, K)
     bits: np.ndarray | None = None  # the true information bits, (F, K, B) uint8
     direct_link: bool = False  # whether the file says that its schedule has a direct link
+    warnings: tuple[str, ...] = ()  # of other readings that fit too, with their `try:` lines
 
 
 def read_frames(
-    path: Path | str,
+    path: Paths,
     *,
     names: Mapping[str, str] | None = None,
     axes: str | None = None,
@@ -57,36 +70,62 @@ def read_frames(
 ) -> Recording:
     """Read Y (I, P, M, T), Theta, C, x1, S or ports, and any truth: H, G, X, D and bits.
 
-    `names` maps these letters to the file's own names. `axes` gives stored orders, such as "MTIP"
-    or "MTIPF+KF". `port_base` (0 or 1) and `num_ports` are needed only where port indices leave
-    them open. NaN and Inf in Y and x1 pass through, for the receiver to flag those frames.
+    `path` may list several files. `names` maps these letters to the file's own names. `axes` gives
+    stored orders, such as "MTIP" or "MTIPF+KF". `port_base` (0 or 1) and `num_ports` are needed
+    only where port indices leave them open. NaN and Inf in Y and x1 pass through, for the receiver
+    to flag those frames.
     """
+    options = {"axes": axes, "port_base": port_base, "ports": num_ports}
     with open_arrays(path, [role.letter for role in _ROLES], names, prefix="") as file:
-        file.require("Y", main=True)
-        ports = PortSelection(file, port_base, num_ports, ports_option="ports")
-        arrays = _read_frame_axes(file, ports, axes)
-        schedule = load_schedule(arrays, ports)
-        received = arrays.load("Y", dtype=None)
-        ris_to_bs, user_to_ris, symbols = (
-            arrays.load(role.letter) if role.letter in arrays else None for role in _TRUTH
-        )
-        direct, bits = read_direct(arrays, N=schedule.num_ports), _read_bits(arrays)
-        return Recording(
-            received=received,
-            reference=arrays.load("x1", received.dtype),
-            selection=schedule.selection,
-            num_ports=schedule.num_ports,
-            phases=schedule.phases,
-            codes=schedule.codes,
-            ris_to_bs=ris_to_bs,
-            user_to_ris=user_to_ris,
-            symbols=symbols,
-            frame_axis=arrays.reading.layouts["Y"].frame_axis,
-            reading="\n  ".join(filter(None, [schedule.reading, direct.note, bits.note])),
-            direct=direct.values,
-            bits=bits.values,
-            direct_link=file.marker(DIRECT_LINK_VARIABLE) == 1,
-        )
+        guesses = partial(mends, (_RECEIVED, PHASES, CODES, _REFERENCE), _ROLES)
+        reader = Reader(file, options, _read, guesses, describe_choice)
+        recording, arrays = reader.result()
+        if rivals := complex_rivals(arrays, axes, _ROLES):
+            real = [
+                arrays.lines[letter].partition(";")[0]
+                for letter, layout in arrays.reading.layouts.items()
+                if layout.role in (_RECEIVED, _REFERENCE) and arrays.variables[letter].is_real
+            ]
+            doubt = (
+                f"{file.path} is read as {describe_choice(recording, arrays)}, with real numbers"
+                f"{' in ' * bool(real)}{' and '.join(real)}. If it holds their imaginary parts too:"
+            )
+            if (warning := reader.offer(doubt, rivals)) != doubt:
+                return replace(recording, warnings=(warning,))
+    return recording
+
+
+def _read(file: ArrayFile, options: Options) -> tuple[Recording, Arrays]:
+    file.require("Y", main=True)
+    ports = PortSelection(file, options["port_base"], options["ports"], ports_option="ports")
+    arrays = _read_frame_axes(file, ports, options["axes"])
+    late = [role for role in _TRUTH if role.letter not in arrays]
+    lines = {key: line for key, line in arrays.lines.items() if key not in {r.letter for r in late}}
+    schedule = load_schedule(replace(arrays, lines=lines), ports)
+    extras = {role.letter: read_extra(arrays, role, N=schedule.num_ports) for role in late}
+    extras |= {"D": read_direct(arrays, N=schedule.num_ports), "bits": _read_bits(arrays)}
+    received = arrays.load("Y", dtype=None)
+    ris_to_bs, user_to_ris, symbols = (
+        extras[role.letter].values if role in late else arrays.load(role.letter) for role in _TRUTH
+    )
+    notes = [extra.note for extra in extras.values() if extra.note]
+    recording = Recording(
+        received=received,
+        reference=arrays.load("x1", received.dtype),
+        selection=schedule.selection,
+        num_ports=schedule.num_ports,
+        phases=schedule.phases,
+        codes=schedule.codes,
+        ris_to_bs=ris_to_bs,
+        user_to_ris=user_to_ris,
+        symbols=symbols,
+        frame_axis=arrays.reading.layouts["Y"].frame_axis,
+        reading="\n  ".join([schedule.reading, *notes]),
+        direct=extras["D"].values,
+        bits=extras["bits"].values,
+        direct_link=file.marker(DIRECT_LINK_VARIABLE) == 1,
+    )
+    return recording, arrays
 
 
 def _read_bits(arrays: Arrays) -> Extra:
@@ -108,8 +147,13 @@ def _read_frame_axes(file: ArrayFile, ports: PortSelection, axes: str | None) ->
     ]
     for role in _TRUTH:
         # An H in another struct is as likely to be someone's estimate as the truth.
-        if variable := file.find(role.letter, beside_main=True):
-            stored.append(Stored(role, variable, optional=role.letter not in file.mapped))
+        variable, optional = (
+            file.find(role.letter, beside_main=True),
+            role.letter not in file.mapped,
+        )
+        # Cells or parts of that name are less sure to be the truth, and are fitted afterwards.
+        if variable and variable.is_plain and (optional or not role.may_have_parts(variable)):
+            stored.append(Stored(role, variable, optional))
 
     def possible(reading: Reading) -> bool:
         return reading.sizes["R"] <= reading.sizes["T"] and ports.allows(reading)

@@ -1,15 +1,22 @@
 """The ways in which one stored shape can be read as one of the paper's arrays."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from itertools import combinations, permutations
 from typing import Literal
 
 import numpy as np
 
+from ntfas_torch.io.containers.variable import Variable, join_parts
+
 FRAMES = "F"
+# Further axes, such as subcarriers and time, whose every entry is a frame too. F varies slowest.
+FRAME_AXES = (FRAMES, "U", "V")
+PARTS = "2"  # the axis that holds a real and an imaginary part
 FrameAxis = Literal["first", "last"]
 Order = tuple[str, ...]
 
@@ -20,7 +27,16 @@ def parse_order(text: str) -> Order:
 
 
 def without_frames(order: Order) -> Order:
-    return tuple(axis for axis in order if axis != FRAMES)
+    return tuple(axis for axis in order if axis not in FRAME_AXES)
+
+
+def own_axes(order: Order) -> Order:
+    """The order without the axes of frames and of parts."""
+    return tuple(axis for axis in without_frames(order) if axis != PARTS)
+
+
+def count_frames(sizes: Mapping[str, int]) -> int:
+    return math.prod(sizes.get(axis, 1) for axis in FRAME_AXES)
 
 
 class Fit(IntEnum):
@@ -39,6 +55,8 @@ class Role:
     orders: tuple[str, ...]  # the first is the order in which it is returned
     # "own": it sets the number of frames. "shared": it has as many, or one that serves them all.
     frames: Literal["own", "shared"] | None = None
+    meaning: str = ""  # in words, where the letter could be taken for another array
+    is_complex: bool = True
 
     @property
     def axes(self) -> Order:
@@ -47,7 +65,13 @@ class Role:
     def is_meant_by(self, order: Order) -> bool:
         """Whether `order` lists this array's axes. No two arrays have the same ones."""
         axes = without_frames(order) if self.frames else order
+        axes = tuple(axis for axis in axes if axis != PARTS or not self.is_complex)
         return any(sorted(axes) == sorted(parse_order(known)) for known in self.orders)
+
+    def may_have_parts(self, variable: Variable) -> bool:
+        """Whether the variable has an axis to spare that could hold real and imaginary parts."""
+        has_spare = len(variable.shape) > min(len(parse_order(order)) for order in self.orders)
+        return self.is_complex and variable.is_real and has_spare and 2 in variable.shape
 
 
 @dataclass(frozen=True)
@@ -59,16 +83,17 @@ class Layout:
     lengths: tuple[int, ...]
     fit: Fit
 
-    @property
+    @cached_property
     def sizes(self) -> dict[str, int]:
         """The sizes on which the other arrays have to agree with it."""
-        sizes = dict.fromkeys((FRAMES, *self.role.axes), 1)
+        sizes = dict.fromkeys((*FRAME_AXES, *self.role.axes), 1)
         sizes.update(zip(self.order, self.lengths, strict=True))
-        if sizes[FRAMES] == 1 and self.role.frames != "own":
-            del sizes[FRAMES]
-        return sizes
+        sizes.pop(PARTS, None)
+        if self.role.frames == "own":
+            return sizes
+        return {axis: n for axis, n in sizes.items() if n > 1 or axis not in FRAME_AXES}
 
-    @property
+    @cached_property
     def long_axes(self) -> Order:
         """The axes longer than one. Layouts that agree in these give the same array."""
         return tuple(axis for axis, n in zip(self.order, self.lengths, strict=True) if n > 1)
@@ -77,22 +102,33 @@ class Layout:
     def frame_axis(self) -> FrameAxis | None:
         if FRAMES not in self.order:
             return None
-        return "first" if self.order[0] == FRAMES else "last"
+        return "last" if own_axes(self.order[: self.order.index(FRAMES)]) else "first"
 
     @property
     def is_transposed(self) -> bool:
         """Whether a matrix is stored with its two axes exchanged."""
-        return without_frames(self.order) == self.role.axes[::-1]
+        return own_axes(self.order) == self.role.axes[::-1]
+
+    def around(self, axes: Order) -> Order:
+        """This order, with other `axes` in the place of the array's own."""
+        first = self.order.index(own_axes(self.order)[0])
+        rest = [axis for axis in self.order[first:] if axis not in self.role.axes]
+        return (*self.order[:first], *axes, *rest)
 
     def agrees_with(self, sizes: Mapping[str, int]) -> bool:
         return all(sizes.get(axis, length) == length for axis, length in self.sizes.items())
 
     def arrange(self, stored: np.ndarray) -> np.ndarray:
-        """A view in the role's order, behind a frame axis if the role can have one."""
-        wanted = (FRAMES, *self.role.axes) if self.role.frames else self.role.axes
+        """The values in the role's order, behind a frame axis if the role can have one.
+
+        F is followed by U and V if the layout has either.
+        """
+        frames = FRAME_AXES if set(FRAME_AXES[1:]) & set(self.order) else (FRAMES,)
+        wanted = (PARTS, *(frames if self.role.frames else ()), *self.role.axes)
         order = self.order + tuple(axis for axis in wanted if axis not in self.order)
         padded = stored.reshape(self.lengths + (1,) * (len(order) - len(self.order)))
-        return padded.transpose([order.index(axis) for axis in wanted])
+        parts = padded.transpose([order.index(axis) for axis in wanted])
+        return join_parts(*parts) if PARTS in self.order else parts[0]
 
     def __str__(self) -> str:
         return f"({', '.join(self.order)})"
@@ -104,18 +140,26 @@ def layouts_of(
     given: Order | None = None,
     frame_axis: FrameAxis | None = None,
     accepts: Callable[[Layout], bool] | None = None,
+    *,
+    parts_last: bool = False,
 ) -> list[Layout]:
     """Every distinct reading of `shape`, nearest first.
 
     `given` and `frame_axis` are what the user said of the order. `accepts` judges by the content.
+    With `parts_last`, the last axis holds the real and the imaginary part.
     """
     if min(shape, default=1) < 1:
         return []
+    if given and given[-1] == PARTS:
+        given, parts_last = given[:-1], True
     documented = [given] if given else [parse_order(order) for order in role.orders]
     layouts = []
     for axes in dict.fromkeys([*documented, *([] if given else permutations(role.axes))]):
-        for order in _with_frames(axes, frame_axis) if role.frames else [axes]:
-            for lengths in _spread(shape, len(order)):
+        for framed in _with_frames(axes, frame_axis) if role.frames else [axes]:
+            order = (*framed, PARTS) if parts_last else framed
+            for lengths in spread(shape, len(order)):
+                if PARTS in order and lengths[order.index(PARTS)] != 2:
+                    continue
                 as_stored = _trimmed(lengths) == _trimmed(shape) and len(lengths) >= len(shape)
                 fit = Fit.DOCUMENTED if as_stored else Fit.SQUEEZED
                 layouts.append(
@@ -132,6 +176,16 @@ def layouts_of(
     return list(filter(accepts, distinct.values()))
 
 
+def layouts_in_parts(
+    role: Role, variable: Variable, given: Order | None, frame_axis: FrameAxis | None = None
+) -> list[Layout]:
+    """The readings of a real array whose last axis, of which the user said nothing, is of parts."""
+    is_spoken_for = given and (PARTS in given or len(given) >= len(variable.shape))
+    if not role.may_have_parts(variable) or variable.shape[-1] != 2 or is_spoken_for:
+        return []
+    return layouts_of(role, variable.shape, given, frame_axis, parts_last=True)
+
+
 def _with_frames(axes: Order, frame_axis: FrameAxis | None) -> Iterable[Order]:
     if FRAMES in axes:
         return [axes]
@@ -139,7 +193,7 @@ def _with_frames(axes: Order, frame_axis: FrameAxis | None) -> Iterable[Order]:
     return [axes, placed[frame_axis]] if frame_axis else [axes, *placed.values()]
 
 
-def _spread(shape: tuple[int, ...], count: int) -> Iterator[tuple[int, ...]]:
+def spread(shape: tuple[int, ...], count: int) -> Iterator[tuple[int, ...]]:
     """Every shape of `count` axes that differs from `shape` only by axes of length one."""
     long = [length for length in shape if length > 1]
     for places in combinations(range(count), len(long)):

@@ -1,53 +1,50 @@
 """The one reader beneath frames, schedules and channels: find a variable by name, then load it."""
 
+import copy
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.atomic import expand_home
-from ntfas_torch.io.containers.formats import list_variables
 from ntfas_torch.io.containers.variable import (
-    ALWAYS_BELIEVED_ELEMENTS,
     FORMAT_VERSION,
-    MAX_ELEMENTS_PER_BYTE,
-    MAX_VARIABLES,
     VERSION_VARIABLE,
     Variable,
-    check_size,
+    check_header,
 )
+from ntfas_torch.io.pairs import joined_pairs
+from ntfas_torch.io.sources import Paths, list_files, open_file, parsing, split_paths
 
-_MOST_LISTED = 40
+_MOST_LISTED = 20
+
+
+class ChoiceError(InputError):
+    """Other options might read the file. `choices` holds any that are known, not yet checked."""
+
+    def __init__(self, message: str, choices: Sequence[Mapping[str, Any]] = ()) -> None:
+        super().__init__(message)
+        self.choices = choices
 
 
 @contextmanager
 def open_arrays(
-    path: Path | str, letters: Sequence[str], names: Mapping[str, str] | None, prefix: str
+    path: Paths, letters: Sequence[str], names: Mapping[str, str] | None, prefix: str
 ) -> Iterator["ArrayFile"]:
-    """Open a `.npz` or MAT file in which the arrays called `letters` are wanted.
+    """Open a file, or several as one, in which the arrays called `letters` are wanted.
 
     `names` maps some of the letters to the file's own names. `prefix` is what stands before the
     options on this command line, such as "channel." in `channel.names.H`.
     """
-    path = expand_home(path)
+    first, *others = split_paths(path)
     mapped = _mapped_names(letters, names or {}, prefix)
-    try:
-        if path.exists() and not path.is_file():  # opening a pipe would wait for ever
-            raise InputError(f"{path} is a folder or a device. Name a .npz or .mat file.")
-        stream = path.open("rb")
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path.absolute()}: {error.strerror}. Check the path."
-        ) from error
-    with stream, ExitStack() as cleanup:
+    with ExitStack() as cleanup:
         try:
-            yield ArrayFile(path, stream, cleanup, mapped, prefix)
+            stream = cleanup.enter_context(open_file(first))
+            yield ArrayFile(first, stream, cleanup, mapped, prefix, others)
         except MemoryError as error:
             raise InputError(
                 f"{path} does not fit in memory. Split the data into several files."
@@ -55,28 +52,37 @@ def open_arrays(
 
 
 class ArrayFile:
-    """The variables of an open file, looked up by the paper's letters."""
+    """The variables of an open file and any `others`, looked up by the paper's letters."""
 
     def __init__(
-        self, path: Path, stream: BinaryIO, cleanup: ExitStack, mapped: dict[str, str], prefix: str
+        self,
+        path: Path,
+        stream: BinaryIO,
+        cleanup: ExitStack,
+        mapped: dict[str, str],
+        prefix: str,
+        others: Sequence[Path] = (),
     ) -> None:
-        self.path = path
+        streams = {path: stream} | {one: cleanup.enter_context(open_file(one)) for one in others}
+        self.path = f"[{', '.join(map(str, streams))}]" if others else path  # for messages
+        self._several = bool(others)
         self.prefix = prefix
         self.mapped = mapped
-        self._home = ""  # the struct in which the main array was found
-        with self._parsing():
-            self.format, listing = list_variables(stream, path, cleanup)
-            self._variables = list(islice(listing, MAX_VARIABLES + 1))
-        if len(self._variables) > MAX_VARIABLES:
-            raise InputError(
-                f"{path} has more than {MAX_VARIABLES:,} variables. Save only the ones needed."
-            )
+        self._main = Variable("", path=path)
+        self.format, self.variables = list_files(streams, cleanup)
+        self.variables += list(joined_pairs(self.variables, self.load))
         version = self.marker(VERSION_VARIABLE)
         if version is not None and version > FORMAT_VERSION:
             raise InputError(
-                f"{path} is in format {version:g} of ntfas-torch, and this release reads up to "
-                f"format {FORMAT_VERSION}. Upgrade ntfas-torch."
+                f"{self.path} is in format {version:g} of ntfas-torch, and this release reads up "
+                f"to format {FORMAT_VERSION}. Upgrade ntfas-torch."
             )
+
+    def renamed(self, names: Mapping[str, str]) -> "ArrayFile":
+        """The same open file, with further `names` mapped and no main array yet."""
+        other = copy.copy(self)
+        other.mapped, other._main = {**self.mapped, **names}, Variable("", path=self._main.path)
+        return other
 
     def find(self, letter: str, *, beside_main: bool = False) -> Variable | None:
         """The array that stands for `letter`, at the top of the file or in a struct.
@@ -86,25 +92,28 @@ class ArrayFile:
         wanted = self.mapped.get(letter, letter)
         matches = [variable for variable in self._called(wanted) if variable.load]
         if letter not in self.mapped:
-            taken = set(self.mapped.values())
             matches = [
                 match
                 for match in matches
-                if not any(_has_name(match.name, name) for name in taken)
-                and (match.struct == self._home or not beside_main)
+                if not any(_has_name(match.name, name) for name in self.mapped.values())
+                and (self._is_beside_main(match) or not beside_main)
             ]
         elif not matches:
             raise self.missing(letter)
         elif in_full := [match for match in matches if match.name == wanted]:
             matches = in_full
+        # A scalar h, such as a height, does not hide the cells or the parts of H.
+        if any(match.is_plain and math.prod(match.shape) > 1 for match in matches):
+            matches = [match for match in matches if match.is_plain]
 
         exact = [match for match in matches if _has_name(match.name, wanted)] or matches
-        near = [match for match in matches if match.struct == self._home] or matches
+        near = [match for match in matches if self._is_beside_main(match)] or matches
         best = [match for match in exact if match in near] or exact + near
         if len(best) > 1:
-            raise InputError(
+            raise ChoiceError(
                 f"In {self.path}, {letter} could be {' or '.join(map(str, best[:_MOST_LISTED]))}. "
-                f"Say which, as in {self.prefix}names.{letter}={best[0].name}."
+                f"Say which, as in {self.prefix}names.{letter}={best[0].name}.",
+                [{f"{self.prefix}names.{letter}": match.name} for match in best],
             )
         return best[0] if best else None
 
@@ -114,69 +123,58 @@ class ArrayFile:
         if variable is None:
             raise self.missing(letter)
         if main:
-            self._home = variable.struct
+            self._main = variable
         return variable
 
     def missing(self, *letters: str) -> InputError:
         """The error for a file that has none of the arrays `letters`."""
         wanted = [self.mapped.get(letter, letter) for letter in letters]
-        listing = ", ".join(map(str, self._variables[:_MOST_LISTED])) or "no variables"
-        if len(self._variables) > _MOST_LISTED:
-            listing += f" and {len(self._variables) - _MOST_LISTED} more"
+        scalars_last = sorted(self.variables, key=lambda one: math.prod(one.shape) < 2)
+        listing = ", ".join(map(str, scalars_last[:_MOST_LISTED])) or "no variables"
+        if len(self.variables) > _MOST_LISTED:
+            listing += f" and {len(self.variables) - _MOST_LISTED} more"
         options = " or ".join(f"{self.prefix}names.{letter}=NAME" for letter in letters)
         mend = f"If it goes by another name, give {options}."
+        if len(self.variables) == 1:
+            mend += " If it is in another file, list both, as in [A,B]."
         for namesake in (variable for name in wanted for variable in self._called(name)):
             if namesake.kind == "cell array":
                 mend += f" Join cells into one array first, as in cat(3, {namesake.name}{{:}})."
-        if any(variable.kind == "pickled object" for variable in self._variables):
+        if any(variable.kind == "pickled object" for variable in self.variables):
             mend += " Pickles are never loaded: give numpy.savez each array by itself."
-        return InputError(
+        return ChoiceError(
             f"{self.path} has no array of numbers called {' or '.join(wanted)}. "
             f"It has {listing}. {mend}"
         )
 
     def check(self, variable: Variable) -> None:
         """Refuse an array that is empty or too large, going by its header."""
-        what = f"{variable.name} in {self.path}"
-        check_size(what, variable.shape)
-        if min(variable.shape, default=1) < 1:
-            raise InputError(f"{what} is empty: its shape is {variable.shape}. Save it with data.")
-        room = MAX_ELEMENTS_PER_BYTE * self.path.stat().st_size
-        if math.prod(variable.shape) > max(room, ALWAYS_BELIEVED_ELEMENTS):
-            raise InputError(
-                f"{what} declares the shape {variable.shape}, more than so small a file can hold. "
-                "Save the file again, with full matrices in place of sparse ones."
-            )
+        check_header(variable)
 
     def load(self, variable: Variable) -> np.ndarray:
         """The values, in the shape that MATLAB or NumPy shows."""
         assert variable.load is not None
         self.check(variable)
-        with self._parsing():
+        with parsing(variable.path):
             return variable.load()
 
     def marker(self, name: str) -> float | None:
-        """A number that ntfas-torch left in a file of its own."""
-        for variable in self._variables:
-            if variable.name == name and variable.load and math.prod(variable.shape) == 1:
-                return float(self.load(variable).real.item())
-        return None
+        """A number that ntfas-torch left in a file of its own: of several, the largest."""
+        numbers = [
+            float(self.load(found).real.item())
+            for found in self._called(name)
+            if found.load and math.prod(found.shape) == 1 and (self._several or found.name == name)
+        ]
+        return max(numbers, default=None)
+
+    def _is_beside_main(self, variable: Variable) -> bool:
+        """In the main array's struct, or in another file, which was listed to be used."""
+        if not self._main.name and self._several:
+            return True
+        return variable.struct == self._main.struct or variable.path != self._main.path
 
     def _called(self, name: str) -> list[Variable]:
-        return [found for found in self._variables if _has_name(found.name.lower(), name.lower())]
-
-    @contextmanager
-    def _parsing(self) -> Iterator[None]:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                yield
-        except (InputError, MemoryError):
-            raise
-        # On damaged bytes zipfile, zlib, NumPy and h5py raise a dozen unrelated types.
-        except Exception as error:
-            raise InputError(
-                f"{self.path} is damaged or cut short ({error}). Copy or save it again."
-            ) from error
+        return [found for found in self.variables if _has_name(found.name.lower(), name.lower())]
 
 
 def _has_name(full_name: str, name: str) -> bool:

@@ -2,15 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.axes import Arrays, Stored, read_axes
+from ntfas_torch.io.arrays import Arrays, Stored, list_sizes
+from ntfas_torch.io.axes import read_axes
+from ntfas_torch.io.frame_guesses import mends
 from ntfas_torch.io.layout import Role
+from ntfas_torch.io.offers import Options, Reader
 from ntfas_torch.io.reader import ArrayFile, open_arrays
 from ntfas_torch.io.selection import INDICES, MATRICES, PortSelection
+from ntfas_torch.io.sources import Paths
 
 PHASES = Role("Theta", ("PNr",))
 CODES = Role("C", ("IK",))
@@ -29,7 +34,7 @@ class StoredSchedule:
 
 
 def read_schedule(
-    path: Path | str,
+    path: Paths,
     *,
     names: Mapping[str, str] | None = None,
     axes: str | None = None,
@@ -38,11 +43,25 @@ def read_schedule(
 ) -> StoredSchedule:
     """Read Theta (P, Nr), C (I, K), and S or ports (I, M). The options are `read_frames`'s."""
     letters = [role.letter for role in SCHEDULE_ROLES]
+    options = {"schedule.axes": axes, "schedule.port_base": port_base, "system.ports": num_ports}
     with open_arrays(path, letters, names, prefix="schedule.") as file:
-        file.require("Theta", main=True)
-        ports = PortSelection(file, port_base, num_ports, ports_option="system.ports")
-        arrays = read_axes(file, find_schedule(file, ports), axes, SCHEDULE_ROLES, ports.allows)
-        return load_schedule(arrays, ports)
+        guesses = partial(mends, (PHASES, CODES), SCHEDULE_ROLES)
+        return Reader(file, options, _read, guesses, describe_choice).result()[0]
+
+
+def _read(file: ArrayFile, options: Options) -> tuple[StoredSchedule, Arrays]:
+    file.require("Theta", main=True)
+    ports = PortSelection(
+        file, options["schedule.port_base"], options["system.ports"], ports_option="system.ports"
+    )
+    stored = find_schedule(file, ports)
+    arrays = read_axes(file, stored, options["schedule.axes"], SCHEDULE_ROLES, ports.allows)
+    return load_schedule(arrays, ports), arrays
+
+
+def describe_choice(content: Any, arrays: Arrays) -> str:
+    """The sizes of a schedule or of frames."""
+    return list_sizes(arrays.sizes | {"N": content.num_ports})
 
 
 def find_schedule(file: ArrayFile, ports: PortSelection) -> list[Stored]:

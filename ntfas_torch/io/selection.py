@@ -1,17 +1,18 @@
 """Which port each RF chain sounds in each block, from selection matrices or from port indices."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.io.axes import Arrays, Reading, Stored
+from ntfas_torch.io.arrays import Arrays, Reading, Stored
 from ntfas_torch.io.layout import Layout, Role, layouts_of
-from ntfas_torch.io.reader import ArrayFile
+from ntfas_torch.io.reader import ArrayFile, ChoiceError
 
 # A stack of the paper's (M, N) matrices, as NumPy and as MATLAB users build it.
-MATRICES = Role("S", ("IMN", "MNI"))
-INDICES = Role("ports", ("IM",))
+MATRICES = Role("S", ("IMN", "MNI"), is_complex=False)
+INDICES = Role("ports", ("IM",), is_complex=False)
 
 MAX_PORTS = 2**20
 
@@ -37,6 +38,9 @@ class PortSelection:
         self._variables = {letter: found for letter in letters if (found := file.find(letter))}
         if not self._variables:
             raise file.missing("S", "ports")
+        plain = {letter: one for letter, one in self._variables.items() if one.is_plain}
+        if any(math.prod(one.shape) > 1 for one in plain.values()):  # cells may be anything
+            self._variables = plain
 
     def stored(self) -> list[Stored]:
         """The arrays to fit. If the file has both, either may be an unrelated variable."""
@@ -103,10 +107,11 @@ class PortSelection:
         self._file.check(variable)
         where, names = f"{variable} in {self._file.path}", f"{self._file.prefix}names"
         if letter == "S" and not layouts_of(MATRICES, variable.shape, accepts=self._selects_ports):
-            raise InputError(
+            raise ChoiceError(
                 f"{where} is not a stack of selection matrices, (I, M, N) or (M, N, I): zeros, "
                 "with a single 1 in each row of a matrix and at most one in each column. "
-                f"If it holds port indices, give {names}.ports={variable.name}."
+                f"If it holds port indices, give {names}.ports={variable.name}.",
+                [] if "S" in self._file.mapped else [{f"{names}.ports": variable.name}],
             )
         if letter == "ports" and self._indices is None:
             raise InputError(
@@ -119,15 +124,17 @@ class PortSelection:
     ) -> None:
         matrices, names = self._variables["S"].name, f"{self._file.prefix}names"
         if self._count not in (None, count):
-            raise InputError(
+            raise ChoiceError(
                 f"{matrices} in {self._file.path} selects among {count} ports, but "
-                f"{self._count_option}={self._count}. Give {self._count_option}={count}."
+                f"{self._count_option}={self._count}. Give {self._count_option}={count}.",
+                [{self._count_option: count}],
             )
         if indices is not None and not any((indices - base == selection).all() for base in (0, 1)):
             ports = self._variables["ports"].name
-            raise InputError(
+            raise ChoiceError(
                 f"{matrices} and {ports} in {self._file.path} select different ports. "
-                f"Say which holds: {names}.S={matrices} or {names}.ports={ports}."
+                f"Say which holds: {names}.S={matrices} or {names}.ports={ports}.",
+                [{f"{names}.S": matrices}, {f"{names}.ports": ports}],
             )
 
     def _count_from_zero(
@@ -144,12 +151,16 @@ class PortSelection:
             # Counted from 0, the highest port would not exist, or port 0 would never be sounded.
             base = 1
         else:
-            raise InputError(
+            raise ChoiceError(
                 f"{span}, which can be counted from 0 or from 1. Say which: "
-                f"{self._base_option}=0 or {self._base_option}=1."
+                f"{self._base_option}=0 or {self._base_option}=1.",
+                [{self._base_option: base} for base in (1, 0)],
             )
         if low < base:
-            raise InputError(f"{span}, so it is not counted from 1. Give {self._base_option}=0.")
+            raise ChoiceError(
+                f"{span}, so it is not counted from 1. Give {self._base_option}=0.",
+                [{self._base_option: 0}],
+            )
         if count and high - base >= count:
             raise InputError(
                 f"{span}, which is past the last of {count} ports counted from {base}. "

@@ -50,7 +50,7 @@ class Payload:
         if self.pilots is not None:
             symbols[..., : system.references] = torch.as_tensor(self.pilots).to(symbols)
         changes = {"references": system.references, "bits": bits, "coding": self.coding}
-        return replace(truth, symbols=symbols, labels=labels, **changes)  # type: ignore[arg-type]
+        return replace(truth, symbols=symbols, labels=labels, **changes)
 
 
 def _checked_bits(bits: Any, shape: tuple[int, int, int]) -> Tensor:

@@ -28,6 +28,8 @@ _LEAST_SLACK = 1.2
 _WEAK_DIRECTION = 0.1
 """A direction of H or G with this share of the mean power counts as half a dimension."""
 _MOST_STEPS = 24
+_MOST_USERS_AT_LOW_RANK = 24
+"""With more, the test of rank that each step needs would take seconds to minutes."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,10 @@ def _judge(
         found["slots"] = cause
     if any(name in free for name in found):
         return found, math.inf
+    if users > max(_MOST_USERS_AT_LOW_RANK, schedule.phase_rank):
+        size = "slots" if schedule.ris_elements >= users else "ris_elements"
+        cause = f"A surface of rank {schedule.phase_rank} hardly carries {users} users."
+        return found | {size: cause}, math.inf
     try:
         check_first_stage(schedule, symbols)
     except IdentifiabilityError as error:

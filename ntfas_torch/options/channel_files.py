@@ -1,7 +1,7 @@
 """Channels and port covariances from users' files."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,27 @@ from torch import Tensor
 
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import InputError, Suggestion, with_suggestions
-from ntfas_torch.io.channels import read_channels, read_covariance
+from ntfas_torch.io.channels import read_channels
+from ntfas_torch.io.covariance import read_covariance
+from ntfas_torch.io.sources import Paths
 from ntfas_torch.model.channels import Channel, RecordedChannel
 from ntfas_torch.model.covariance import sample_covariance
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.system import System
-from ntfas_torch.options.targets import digest
+from ntfas_torch.options.targets import files_digest
 from ntfas_torch.options.values import given_names
+
+_LETTERS = {"users": "K", "ports": "N", "ris_elements": "Nr"}
 
 log = logging.getLogger(__name__)
 
 
 class File(RecordedChannel):
-    """`channel=file`: the realisations [start, stop) of a `.npz` or `.mat` file.
+    """`channel=file`: the realisations [start, stop) of a file, or of one file for each link.
+
+    Args:
+        given_sizes: the `system` options that the user has set. They rank suggested readings.
+        options_to_run: those that some channels need in order to run well, for the same.
 
     Attributes:
         digest: of the file's content.
@@ -30,18 +38,31 @@ class File(RecordedChannel):
 
     def __init__(
         self,
-        path: str | None,
+        path: Paths | None,
         realisations: Any = None,
         normalise: str = "each",
         names: Mapping[str, str | None] | None = None,
         axes: str | None = None,
+        given_sizes: Mapping[str, Any] | None = None,
+        options_to_run: Callable[[Channel], Mapping[str, Any]] = lambda _: {},
     ) -> None:
         if path is None:
             raise InputError("channel=file needs channel.path=FILE, a .npz or .mat with H and G.")
         mapped = given_names(names or {})
         ignores_direct = mapped.get("D") == "False" and bool(mapped.pop("D"))
-        stored = read_channels(str(path), names=mapped, axes=axes)
+        given = given_sizes or {}
+        stored = read_channels(
+            path,
+            names=mapped,
+            axes=axes,
+            expected={letter: given[name] for name, letter in _LETTERS.items() if name in given},
+            complete=lambda other: options_to_run(
+                RecordedChannel(other.ris_to_bs, other.user_to_ris, normalise)
+            ),
+        )
         log.info(stored.reading)
+        for warning in stored.warnings:
+            log.warning(warning)
         super().__init__(
             stored.ris_to_bs,
             stored.user_to_ris,
@@ -49,7 +70,7 @@ class File(RecordedChannel):
             None if ignores_direct else stored.direct,
         )
         self._direct_fault = "" if ignores_direct else stored.direct_fault
-        self.digest, self.span = digest(str(path)), range(len(self))
+        self.digest, self.span = files_digest(path), range(len(self))
         if realisations is not None:
             if not isinstance(realisations, list) or len(realisations) != 2:
                 raise InputError("channel.realisations must be [start,stop], counted from 0.")
@@ -83,13 +104,15 @@ def covariance_from_file(options: Mapping[str, Any], channel: Channel) -> np.nda
 
     If that file also gives the frames' channels, they are kept apart from those learned from.
     """
-    path, names = str(options["path"]), given_names(options["names"])
+    path, names = options["path"], given_names(options["names"])
     covariance = read_covariance(path, name=names.pop("R", None))
     if covariance is not None:
         return covariance
     stored = read_channels(path, names=names, axes=options["axes"], prefix="covariance.")
+    for warning in stored.warnings:
+        log.warning(warning)
     learning = np.arange(len(stored.ris_to_bs))
-    if isinstance(channel, File) and channel.digest == digest(path):
+    if isinstance(channel, File) and channel.digest == files_digest(path):
         if len(learning) == 1:
             raise InputError(
                 "The covariance would be learned from the one realisation that it is tested on. "

@@ -7,6 +7,7 @@ import random
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,7 @@ from ntfas_torch.options.targets import build, locate
 
 _TOLERATED_DB = 2.0
 _PROBED_ENTRIES, _MOST_PROBED = 2**20, 1024
+_TYPICAL_ENTRIES, _MOST_TYPICAL = 2**19, 64
 
 
 class Normalised(Channel):
@@ -118,6 +120,20 @@ def check_own_channel(channel: Channel, system: System, device: torch.device) ->
         stacklevel=2,
     )
     return False
+
+
+def typical_links(
+    channel: Channel, system: System, device: torch.device | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some H and G, from a seed and a split of their own: sizes never depend on a run's seed."""
+    entries = system.ports * system.users * max(system.ris_elements, system.users)
+    draws = Draws(0, 0, min(max(_TYPICAL_ENTRIES // entries, 1), _MOST_TYPICAL), "probe")
+    if type(channel) in _OURS:
+        links = checked_draw(channel, draws, system)
+    else:  # it may keep tables on the run's device, and have a generator of its own
+        with _untouched(channel) as model:
+            links = checked_draw(model, replace(draws, device=device or draws.device), system)
+    return links[0].numpy(force=True).astype(complex), links[1].numpy(force=True).astype(complex)
 
 
 def _probe(

@@ -78,6 +78,8 @@ def channel_entry(channel: Any, present: Mapping[str, Any] | None = None) -> dic
         channel = {"_target_" if isinstance(channel, Given) else "model": channel}
     if "_target_" in channel:
         return channel
+    if "path" in channel and "path" not in (present or {}):
+        channel.setdefault("model", "file")
     if "model" in channel or present is None:
         model = known_channel(str(channel.pop("model", "rayleigh")))
         present = shipped(f"channel/{model}")

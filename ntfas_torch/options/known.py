@@ -116,11 +116,11 @@ def check_channel_option(model: str, option: str) -> None:
             f"Unknown option 'channel.{option}'. The Rician factor is channel.k_factor_db, in dB: "
             "10 log10 of a linear K."
         )
-    if others := [
-        name for name in shipped_names("channel") if option in shipped(f"channel/{name}")
-    ]:
+    models = {name: shipped(f"channel/{name}") for name in shipped_names("channel")}
+    if others := [name for name in models if option in models[name]]:
+        plainest = min(others, key=lambda name: len(models[name]))
         raise OptionError(
             f"The channel {model} has no option channel.{option}. Name the model too, as in "
-            f"channel={others[0]} channel.{option}=VALUE."
+            f"channel={plainest} channel.{option}=VALUE."
         )
     one_of("option", f"channel.{option}", [f"channel.{name}" for name in sorted(own)])

@@ -22,7 +22,12 @@ from ntfas_torch.model.sizing import Conditions
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
-from ntfas_torch.options.channel_models import build_channel, channel_name, check_own_channel
+from ntfas_torch.options.channel_models import (
+    build_channel,
+    channel_name,
+    check_own_channel,
+    typical_links,
+)
 from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
 from ntfas_torch.options.given import Given
 from ntfas_torch.options.ris_states import read_states, states_file
@@ -30,10 +35,10 @@ from ntfas_torch.options.sizes import (
     automatic_sizes,
     checked_system,
     choose_sizes,
-    typical_links,
+    size_overrides,
     warn_if_poor,
 )
-from ntfas_torch.options.targets import digest, digests
+from ntfas_torch.options.targets import digest, digests, files_digest
 
 _FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
 _BEYOND = ("direct_db", "doppler", "hardware", "effects")
@@ -55,7 +60,7 @@ class Scenario:
     Attributes:
         settings: the options behind it, by dotted name, with the sizes that files have set.
         digests: of the files that it was read from, by option.
-        conditions: from which other sizes can be judged.
+        conditions: from which other sizes can be judged, if the frames are drawn.
         ris_states: (S,), the coefficients that an element can take, if they are few.
         chosen: the sizes that `auto` has picked, by option.
         repeatable: false if a user's channel has random numbers of its own.
@@ -70,7 +75,7 @@ class Scenario:
     dtype: torch.dtype
     settings: dict[str, Any]
     digests: dict[str, str]
-    conditions: Conditions
+    conditions: Conditions | None = None
     effects: tuple[Effect, ...] = ()
     ris_states: np.ndarray | None = None
     chosen: dict[str, int] = field(default_factory=dict)
@@ -100,7 +105,14 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     )
     ris_states = read_states(options.get("hardware", {}).get("ris_states"))
     automatic = automatic_sizes(sizes.chosen)
-    channel = build_channel(options["channel"], given_sizes=dict(sizes.chosen), direct_db=direct_db)
+    given = dict(sizes.chosen)
+    channel = build_channel(
+        options["channel"],
+        given_sizes=given,
+        options_to_run=lambda read: size_overrides(
+            read.sizes(), given, read, direct_db is not None
+        ),
+    )
     sizes.fix(channel.sizes(), "the channel file")
     own = _own_schedule(options["schedule"], sizes)
     direct_link = options["schedule"].get("direct_link", "auto")
@@ -166,7 +178,7 @@ def _own_schedule(source: Mapping[str, Any], sizes: "_Sizes") -> Schedule | None
             sizes.chosen.setdefault(name, getattr(schedule, name))
     else:
         stored = read_schedule(
-            str(source["path"]),
+            source["path"],
             names=values.given_names(source["names"]),
             axes=source["axes"],
             port_base=source["port_base"],
@@ -225,12 +237,7 @@ def _settings(
 
 
 def _digests(options: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, str]:
-    found = {}
-    for name in (name for name in _FILE_OPTIONS if settings.get(name)):
-        paths = settings[name] if isinstance(settings[name], list) else [settings[name]]
-        found[name] = "+".join(
-            digest(path if isinstance(path, Given) else str(path)) for path in paths
-        )
+    found = {name: files_digest(settings[name]) for name in _FILE_OPTIONS if settings.get(name)}
     if table := states_file(settings.get("hardware.ris_states")):
         found["hardware.ris_states"] = digest(str(table))
     found |= digests("channel", options["channel"])

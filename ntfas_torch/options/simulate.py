@@ -88,7 +88,7 @@ def simulate(
     built = build_effects(direct_db, doppler, hardware or {}, effects)
     states = read_states((hardware or {}).get("ris_states"))
     if not isinstance(channel, Channel):
-        channel = Rayleigh() if channel is None else _named_channel(channel, direct_db)
+        channel = Rayleigh() if channel is None else _named_channel(channel)
     if isinstance(schedule, System):
         # As on the command line, a file sets the sizes that were left at their defaults.
         fixed = channel.sizes().items()
@@ -120,7 +120,7 @@ def simulate(
     return Frames(**vars(truth), received=received, schedule=schedule)
 
 
-def _named_channel(channel: Any, direct_db: float | str | None) -> Channel:
+def _named_channel(channel: Any) -> Channel:
     from ntfas_torch.options.compose import channel_entry  # OmegaConf, which few callers need
 
-    return build_channel(channel_entry(channel), direct_db=direct_db)
+    return build_channel(channel_entry(channel))

@@ -7,9 +7,6 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import torch
-
 from ntfas_torch.errors import (
     AccuracyWarning,
     IdentifiabilityError,
@@ -18,17 +15,16 @@ from ntfas_torch.errors import (
     Suggestion,
     with_suggestions,
 )
-from ntfas_torch.model.channels import Channel, Rayleigh, checked_draw
-from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.channels import Channel, Rayleigh
 from ntfas_torch.model.identifiability import check_identifiable
 from ntfas_torch.model.sizing import Conditions, flaws, grown
 from ntfas_torch.model.system import System
+from ntfas_torch.options.channel_models import typical_links
 
 if TYPE_CHECKING:
     from ntfas_torch.options.scenario import Scenario
 
 AUTOMATIC = ("slots", "blocks")
-_MOST_CHANNELS, _MOST_ENTRIES = 64, 2**19
 
 log = logging.getLogger(__name__)
 
@@ -63,22 +59,6 @@ def choose_sizes(system: System, names: Collection[str], conditions: Conditions)
     chosen = " ".join(f"system.{name}={getattr(system, name)}" for name in names)
     log.info(f"Chose {chosen} for {_described(system)}.")
     return system
-
-
-def typical_links(
-    channel: Channel, system: System, device: torch.device | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Some H and G, from a seed and a split of their own: sizes never depend on a run's seed."""
-    from ntfas_torch.options.channel_models import _OURS, _untouched  # it imports this module
-
-    entries = system.ports * system.users * max(system.ris_elements, system.users)
-    draws = Draws(0, 0, min(max(_MOST_ENTRIES // entries, 1), _MOST_CHANNELS), "probe")
-    if type(channel) in _OURS:
-        links = checked_draw(channel, draws, system)
-    else:  # it may keep tables on the run's device, and have a generator of its own
-        with _untouched(channel) as model:
-            links = checked_draw(model, replace(draws, device=device or draws.device), system)
-    return links[0].numpy(force=True).astype(complex), links[1].numpy(force=True).astype(complex)
 
 
 def size_overrides(
@@ -120,7 +100,7 @@ def size_overrides(
 def working_sizes(scenario: "Scenario") -> list[Suggestion]:
     """Options under which this scenario runs well: first as numbers, then with `auto`."""
     conditions, asked = scenario.conditions, asdict(scenario.system)
-    mended = _mended(scenario.system, conditions)
+    mended = None if conditions is None else _mended(scenario.system, conditions)
     if mended is None:
         return []
     options = _changes(asked, mended)
@@ -137,7 +117,7 @@ def working_sizes(scenario: "Scenario") -> list[Suggestion]:
 
 def warn_if_poor(scenario: "Scenario") -> None:
     """Announce a system that receivers accept, but on which they will do badly."""
-    found = flaws(scenario.schedule, scenario.conditions)
+    found = scenario.conditions and flaws(scenario.schedule, scenario.conditions)
     if not found:
         return
     try:

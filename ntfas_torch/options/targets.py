@@ -13,6 +13,7 @@ from typing import Any
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.io.atomic import expand_home
+from ntfas_torch.io.sources import Paths, split_paths
 from ntfas_torch.options.given import Given
 
 DISPLAY_KEYS = ("label", "design_ports", "frame_references")
@@ -106,6 +107,13 @@ def digest(path: Path | str) -> str:
         return path.digest
     with expand_home(path).open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+
+
+def files_digest(paths: Paths) -> str:
+    """That of a file, or of a list of files."""
+    if isinstance(paths, Given):
+        return paths.digest
+    return "+".join(map(digest, split_paths(paths)))
 
 
 def _locate(name: str, target: str) -> Callable[..., Any]:

@@ -124,6 +124,6 @@ def training(device: torch.device) -> Iterator[Finding]:
 
 @contextmanager
 def _silence() -> Iterator[None]:
-    with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
-        with warnings.catch_warnings(action="ignore"):
-            yield
+    quiet = warnings.catch_warnings(action="ignore")
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()), quiet:
+        yield

@@ -253,7 +253,7 @@ def read_trained(path: Path | str) -> Trained:
         if any(array.numel() > LARGEST_ARRAY for array in arrays):
             raise ValueError("its schedule is too large")
         system = System(**entry["system"])
-        sizes = {"symbols": system.symbols, "references": system.references}
+        sizes: dict[str, Any] = {"symbols": system.symbols, "references": system.references}
         schedule = Schedule(**entry["schedule"], **sizes)
         if calibration and calibration["phases"].shape != schedule.phases.shape:
             raise ValueError("its calibration does not fit its schedule")

@@ -66,7 +66,8 @@ def _without_tf32() -> Iterator[None]:
     raises while a backend's is lower, and setting it overwrites theirs: hence this order.
     """
     backends = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
-    found = {each: each.fp32_precision for each in backends if _has_own_switch(each)}
+    own: list[Any] = list(filter(_has_own_switch, backends))
+    found = {each: each.fp32_precision for each in own}
     with ExitStack() as stack:
         for backend, precision in found.items():
             if precision not in ("none", "ieee"):

@@ -146,4 +146,5 @@ class TurboReceiver(Receiver):
         symbols = solution.symbols.detach()
         variance = symbol_variance(batch.samples, symbols, self.constellation, batch.energy)
         users = torch.arange(symbols.shape[1], device=symbols.device).repeat(len(symbols))
-        return Heard(*(each.flatten(0, 1) for each in (symbols, variance, batch.reference)), users)
+        reference = batch.reference.flatten(0, 1)
+        return Heard(symbols.flatten(0, 1), variance.flatten(0, 1), reference, users)

@@ -48,7 +48,7 @@ class Look:
 
     def point_style(self) -> dict[str, Any]:
         """For a point on its own. Without a marker, a short piece of the line stands for it."""
-        style = self.style() | {"linestyle": "none"}
+        style: dict[str, Any] = self.style() | {"linestyle": "none"}
         dash = {"markeredgewidth": style["linewidth"], "markersize": 2.5 * style["markersize"]}
         return style if self.marker else style | dash | {"marker": "_"}
 

@@ -79,5 +79,5 @@ def _warn_of_frames(name: str, rows: Sequence[Row], fixed_depth: bool) -> None:
     if unconverged > 0 and not fixed_depth:
         log.warning(
             f"{name} did not converge on {unconverged} frames, which count as they are. If its "
-            "NMSE is far above crb, raise its max_iterations, system.blocks or system.slots."
+            "NMSE is far above data_aided's, raise system.blocks, system.slots or its own limits."
         )

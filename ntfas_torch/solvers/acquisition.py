@@ -90,8 +90,8 @@ def acquire(batch: Batch, schedule: Schedule, alphabet: Alphabet, max_cfo: float
     def decode(unmix: Tensor) -> tuple[Acquisition, Tensor]:
         unmix, cfo = search.identify(unmix)
         turns = ramp(cfo, rows // schedule.frame_shape[2], length)
-        *soft, likelihood = _decode(mixed, unmix, turns, noise, alphabet, batch.reference)
-        return Acquisition(*soft, cfo, noise), likelihood
+        means, energies, likelihood = _decode(mixed, unmix, turns, noise, alphabet, batch.reference)
+        return Acquisition(means, energies, cfo, noise), likelihood
 
     by_codes = search.unmixing()
     first, first_likelihood = decode(by_codes)

@@ -88,7 +88,7 @@ def noise_in_symbols(residual: Tensor, energy: Tensor, share: float) -> Tensor:
     return share * (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
 
 
-def has_settled(change: Tensor, allowed: Tensor, total: Tensor) -> Tensor:
+def has_settled(change: Tensor, allowed: Tensor | float, total: Tensor) -> Tensor:
     """The stopping rule: the fit moved by no more than is `allowed`, or than rounding.
 
     All three are energies (B,), and `total` is the data's. `change` must be computed from the

@@ -134,8 +134,8 @@ class UnrolledTraining(Objective):
             row["train_loss"] = float(torch.stack(self._losses).mean())
         row |= {name: int(sum(each)) for name, each in self._mishaps.items() if sum(each)}
         self.history.append({"step": self.global_step, **row})
-        for collected in (self._losses, self._sums, *self._mishaps.values()):
-            collected.clear()
+        self._losses, self._sums = [], {}
+        self._mishaps = {name: [] for name in self._mishaps}
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.plan.learning_rate, betas=(0.9, 0.99))

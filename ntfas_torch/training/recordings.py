@@ -20,7 +20,7 @@ from ntfas_torch.receivers.held_schedule import schedule_differences
 from ntfas_torch.training.examples import Examples
 
 _TRUTH = {"cascade": "H and G", "symbols": "X", "direct": "D"}
-_SUFFIXES = (".npz", ".mat")
+_SUFFIXES = (".npz", ".mat", ".pt", ".pth")
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ class Recordings:
                 frames.view(np.uint8).reshape(len(frames), -1), indices, strict=True
             ):
                 stream.seek(index * self._layout.itemsize)
-                stream.readinto(row)
+                stream.readinto(row.data)
         names = ("received", "reference", *self.truth)
         return Examples(**{n: torch.from_numpy(frames[n].copy()).to(device) for n in names})
 
@@ -100,7 +100,7 @@ class Recordings:
             log.info(recording.reading)
             self.schedule, self.truth = schedule, list(truth)
             self._layout = np.dtype([(n, self.number, a.shape[1:]) for n, a in arrays.items()])
-        for warning in getattr(recording, "warnings", ()):
+        for warning in recording.warnings:
             log.warning(warning)
         self._check_schedule(path, schedule)
         for name in sorted(truth.keys() ^ set(self.truth)):
@@ -114,7 +114,7 @@ class Recordings:
             with np.errstate(over="ignore"):
                 frames[name] = arrays[name]
             usable &= _usable(frames[name], may_be_zero=name == "direct")
-        usable &= frames["reference"].any(2).all(1)  # each user needs one
+        usable &= np.all(frames["reference"].any(2), axis=1)  # each user needs one
         failure = f"Cannot copy the frames to {self.store.parent}, which TMPDIR sets"
         with explained(failure), self.store.open("ab") as stream:
             stream.writelines(frames[index : index + 1].tobytes() for index in usable.nonzero()[0])

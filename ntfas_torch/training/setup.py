@@ -17,7 +17,7 @@ from ntfas_torch.options.compose import compose
 from ntfas_torch.options.known import default_options, shipped, with_defaults
 from ntfas_torch.options.recordings import READING_OPTIONS, read_recording
 from ntfas_torch.options.scenario import Scenario, build_scenario
-from ntfas_torch.options.targets import digest, digests
+from ntfas_torch.options.targets import digest, digests, files_digest
 from ntfas_torch.solvers.learned import PARTS
 from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files
@@ -71,7 +71,7 @@ def _recorded(
     settings = values.flatten({name: options[name] for name in named}) | {"device": device.type}
     contents = {"input": hashlib.sha256(" ".join(recordings.digests).encode()).hexdigest()[:16]}
     if covariance := options["covariance"]["path"]:
-        contents["covariance.path"] = digest(str(covariance))
+        contents["covariance.path"] = files_digest(covariance)
     scenario = Scenario(
         system, schedule, Channel(), constellation, seed, device, dtype, settings, contents
     )
@@ -80,7 +80,8 @@ def _recorded(
 
 def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> None:
     """Warn of each option that was changed in vain, and say what is assumed."""
-    model, unused = plan.model, {}
+    model = plan.model
+    unused: dict[str, str] = {}
     if model.entry is not None:
         ours = ["init", "layers", "rounds", *(f"learn.{part}" for part in PARTS)]
         reason = f"is not for {model.name}, whose arguments are in catalog.{model.name}"

@@ -166,7 +166,7 @@ def test_a_sweep_adds_a_column_and_a_figure(run):
         ("system.ports=1000000", "at most 4,096"),
         ("system.users=4,8", "add -m"),
         ("channel=jakes system.ports=64 design=svd", "ascent"),
-        ("modulation=32psk", "Choose from"),
+        ("modulation=33psk", "Choose from"),
         ("snr_db=[0:0:10]", "start:step:stop"),
         ("frames=0", "at least 1"),
         ("frames=many", "whole number"),

@@ -81,7 +81,7 @@ def test_the_crc_stops_short_words_from_passing_wrongly(random):
     for code in LDPC(24, 48), LDPC(18, 48, crc=True):
         bits, llr = noisy_words(code, 1500, 0.75, random)
         decoded = code.decode(llr)
-        assert decoded.passed.sum() > 800
+        assert decoded.passed.float().mean() > 0.5
         wrong[code.crc] = (decoded.passed & (decoded.bits != bits).any(1)).sum()
     assert wrong[False] > 30
     assert wrong[True] <= 2

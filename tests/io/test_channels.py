@@ -47,7 +47,7 @@ def test_layouts(save, stored, expected):
 )
 def test_realisations_at_either_end_need_the_option(save, axes, shape):
     path = save({"H": draw(6, 4), "G": draw(4, 4, 9)})
-    with pytest.raises(InputError, match=r"(?s)channel\.axes=FNrK .*channel\.axes=NrKF "):
+    with pytest.raises(InputError, match=r"(?s)(?=.*axes=NNr\+FNrK )(?=.*axes=NNr\+NrKF )"):
         read_channels(path)
     assert read_channels(path, axes=axes).user_to_ris.shape == shape
 

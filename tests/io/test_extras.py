@@ -56,7 +56,9 @@ def test_namesakes_in_a_workspace_change_nothing(save, clutter):
 
 
 def test_a_named_array_has_to_fit(save):
-    with pytest.raises(InputError, match=r"Hd \(9, 3\) .* does not fit as D \(N, K\) with N=6"):
+    with pytest.raises(
+        InputError, match=r"Hd \(9, 3\) .* does not fit as D \(N, K\) with F=5, K=3, N=6"
+    ):
         read_channels(save({"H": H, "G": G, "Hd": draw(9, 3)}), names={"D": "Hd"})
 
 

@@ -181,7 +181,8 @@ def test_cell_array_is_told_how_to_join(save):
     [
         (b"# Created by Octave 7.3.0\n# name: Y\n", "text format.*-v7"),
         (b"\x89HDF\r\n\x1a\n", "-hdf5.*-v7"),
-        (b"\x93NUMPY\1\0", r"\.npy .*savez"),
+        (b"\x93NUMPY\1\0", "damaged or cut short"),
+        (b"\x80\4\x95", "a pickle.*could run code"),
         (b"1,2,3\n", "neither"),
         (b"", "empty"),
     ],

@@ -10,7 +10,7 @@ import json
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
 
@@ -34,7 +34,8 @@ def serve(path: str, max_variables: int, max_depth: int) -> None:
     for line in sys.stdin:
         name, max_elements = json.loads(line)
         with _bounded(data_bytes=16 * max_elements):
-            parts = _load(file[name], max_elements)
+            load = _load_cells if h5py.check_ref_dtype(file[name].dtype) else _load
+            parts = load(file[name], max_elements)
             _reply(parts=[(part.dtype.str, part.shape) for part in parts])
             for part in parts:
                 sys.stdout.buffer.write(part.tobytes())
@@ -61,27 +62,62 @@ def _reply(**message: Any) -> None:
     print(json.dumps(message), flush=True)
 
 
-def _list_group(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple[str, str, tuple]]:
-    """The name, kind and shape of each variable."""
+def _list_group(group: h5py.Group, prefix: str, depth: int) -> Iterator[tuple]:
+    """The name, kind and shape of each variable, whether it is real, and the shape of its cells."""
     for key in group:
         # "#refs#" holds the contents of cells. Other links than hard ones may leave the file.
         if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
             continue
         name, node = prefix + key, group[key]
-        stated = node.attrs.get("MATLAB_class", "")
-        matlab_class = stated.decode("latin-1") if isinstance(stated, bytes) else str(stated)
-        is_group = isinstance(node, h5py.Group)
+        matlab_class, is_group = _class_of(node), isinstance(node, h5py.Group)
         if is_group and matlab_class == "struct" and depth:
             yield from _list_group(node, f"{name}.", depth - 1)
+        elif matlab_class == "cell" and (first := _first_matrix(node)) is not None:
+            yield name, "cells", first.shape[::-1], _is_real(first), node.shape[::-1]
         elif matlab_class not in _NUMERIC_CLASSES:
             yield name, _OTHER_CLASSES.get(matlab_class, "object"), ()
         elif "MATLAB_empty" in node.attrs:  # its data are its shape
             yield name, "empty", ()
         elif is_group:
             shape = (int(node.attrs["MATLAB_sparse"]), int(node["jc"].size) - 1)
-            yield name, "sparse" if "data" in node else "zeros", shape
+            is_real = "data" not in node or _is_real(node["data"])
+            yield name, "sparse" if "data" in node else "zeros", shape, is_real
         else:
-            yield name, "array", node.shape[::-1]
+            yield name, "array", node.shape[::-1], _is_real(node)
+
+
+def _class_of(node: h5py.HLObject) -> str:
+    stated = node.attrs.get("MATLAB_class", "")
+    return stated.decode("latin-1") if isinstance(stated, bytes) else str(stated)
+
+
+def _is_real(dataset: h5py.Dataset) -> bool:
+    return dataset.dtype.kind in "biuf"
+
+
+def _is_matrix(node: h5py.HLObject) -> bool:
+    is_full = isinstance(node, h5py.Dataset) and "MATLAB_empty" not in node.attrs
+    return is_full and _class_of(node) in _NUMERIC_CLASSES
+
+
+def _first_matrix(cells: h5py.HLObject) -> h5py.Dataset | None:
+    with suppress(Exception):  # an odd cell array must not keep the other variables from being read
+        first = cells.file[cells[(0,) * cells.ndim]]
+        return first if _is_matrix(first) and not cells.external else None
+    return None
+
+
+def _load_cells(cells: h5py.Dataset, max_elements: int) -> list[np.ndarray]:
+    """The parts of all cells, stacked. There are none if the cells differ."""
+    file, first, loaded = cells.file, _first_matrix(cells), []
+    for reference in cells[()].flat:
+        cell = file[reference]
+        if first is None or not _is_matrix(cell) or cell.shape != first.shape:
+            return []
+        loaded.append(_load(cell, max_elements // cells.size))
+    if any(len(parts) == 2 for parts in loaded):  # MATLAB drops an imaginary part of zeros
+        loaded = [[*parts, np.zeros_like(parts[0])][:2] for parts in loaded]
+    return [np.stack(part) for part in zip(*loaded, strict=True)]
 
 
 def _load(dataset: h5py.Dataset, max_elements: int) -> list[np.ndarray]:

@@ -23,6 +23,8 @@ from ntfas_torch.io.containers.variable import (
     Variable,
     densify,
     join_parts,
+    shape_of_cells,
+    unequal_cells,
 )
 
 
@@ -30,11 +32,16 @@ def list_variables(path: Path, cleanup: ExitStack) -> Iterator[Variable]:
     """Read only the shape and class of each variable. They can be loaded until `cleanup` ends."""
     worker = _Worker(path, cleanup)
     loaders = {"array": worker.load, "sparse": worker.load_sparse}
-    for name, kind, lengths in worker.receive()["variables"]:
-        shape = tuple(lengths)
+    for name, kind, lengths, *details in worker.receive()["variables"]:
+        shape, dataset = tuple(lengths), name.replace(".", "/")
         if kind in loaders:
-            load = partial(loaders[kind], name.replace(".", "/"), shape)
-            yield Variable(name, shape=shape, load=load)
+            load = partial(loaders[kind], dataset, shape)
+            yield Variable(name, shape=shape, load=load, is_real=details[0])
+        elif kind == "cells":
+            shape = shape_of_cells(tuple(details[1]), shape)
+            yield Variable(
+                name, kind, shape, partial(worker.load_cells, dataset, shape), details[0]
+            )
         elif kind == "zeros":
             yield Variable(name, shape=shape, load=partial(np.zeros, shape))
         else:
@@ -75,7 +82,12 @@ class _Worker:
         for dtype, shape in self.receive()["parts"]:
             content = self._replies.read(math.prod(shape) * np.dtype(dtype).itemsize)
             parts.append(np.frombuffer(content, dtype).reshape(shape).T)
+        if not parts:
+            raise unequal_cells(dataset.replace("/", "."))
         return join_parts(*parts) if len(parts) == 2 else parts[0]
+
+    def load_cells(self, dataset: str, shape: tuple[int, ...]) -> np.ndarray:
+        return self.load(dataset, shape).reshape(shape, order="F")
 
     def load_sparse(self, group: str, shape: tuple[int, ...]) -> np.ndarray:
         room = (shape[0], shape[1] + 1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -25,9 +26,17 @@ class Variable:
     """A variable that has been listed, but not loaded."""
 
     name: str  # "Y", or "data.Y" for the field of a struct
-    kind: str = "array"  # for messages: "cell array", "text", ...
+    kind: str = "array"  # for messages: "cell array", "text", "H_re + j H_im", ...
     shape: tuple[int, ...] = ()
     load: Callable[[], np.ndarray] | None = None  # None unless it is an array of numbers
+    is_real: bool = False
+    path: Path = Path()  # of its file
+    parts: tuple[str, ...] = ()  # the names of the two variables that it joins, if it does
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the file holds it as one array, not as cells, a list or two parts."""
+        return self.kind == "array"
 
     @property
     def struct(self) -> str:
@@ -36,7 +45,23 @@ class Variable:
 
     def __str__(self) -> str:
         name = self.name if self.name.isprintable() else ascii(self.name)
-        return f"{name} {self.shape}" if self.load else f"{name} ({self.kind})"
+        if not self.load:
+            return f"{name} ({self.kind})"
+        return f"{name} {self.shape}" if self.is_plain else f"{name} {self.shape} [{self.kind}]"
+
+
+def check_header(variable: Variable) -> None:
+    """Refuse an array that is empty, or larger than the limit or than its file could hold."""
+    what = f"{variable.name} in {variable.path}"
+    check_size(what, variable.shape)
+    if min(variable.shape, default=1) < 1:
+        raise InputError(f"{what} is empty: its shape is {variable.shape}. Save it with data.")
+    room = MAX_ELEMENTS_PER_BYTE * variable.path.stat().st_size
+    if math.prod(variable.shape) > max(room, ALWAYS_BELIEVED_ELEMENTS):
+        raise InputError(
+            f"{what} declares the shape {variable.shape}, more than so small a file can hold. "
+            "Save the file again, with full matrices in place of sparse ones."
+        )
 
 
 def check_size(what: str, shape: tuple[int, ...]) -> None:
@@ -59,6 +84,18 @@ def join_parts(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     joined = real.astype(complex_type(real))
     joined.imag = imaginary
     return joined
+
+
+def shape_of_cells(cells: tuple[int, ...], each: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of a cell array follow those of its matrices, as with `cat(3, H{:})`."""
+    return (*each, *(length for length in cells if length != 1))
+
+
+def unequal_cells(name: str) -> InputError:
+    return InputError(
+        f"The cells of {name} are not all arrays of numbers of one size. Keep those that are, or "
+        f"join them yourself, as in cat(3, {name}{{:}})."
+    )
 
 
 def densify(

@@ -1,0 +1,15 @@
+# @package _global_
+# 5G LDPC at rate 1/2: one known symbol for each user, against orthogonal pilots.
+default_receivers: [bals, refined, pilots_few, pilots, data_aided, perfect_csi]
+code: ldpc
+snr_db: [-7.5, -5, -2.5, 0, 2.5, 5]
+frames: 2000
+design: none
+catalog:
+  pilots:
+    label: Pilot-aided, R = 16
+    frame_references: 16
+  pilots_few:
+    _target_: ntfas_torch.PilotReceiver
+    label: Pilot-aided, R = 4
+    frame_references: 4
