@@ -11,7 +11,7 @@ FRAMES = 2000
 
 def threshold(target: float = 1e-2) -> None:
     """The SNR for a BLER, interpolated between the two points around it."""
-    grids = {("turbo", "perfect_csi"): "[-5:0.5:-4]", ("bals", "refined"): "[1:1:5]"}
+    grids = {("turbo", "perfect_csi"): "[-4.75:0.5:-3.25]", ("bals", "refined"): "[1:1:5]"}
     rows = []
     for names, snrs in grids.items():
         found = compare(code="ldpc", receivers=names, snr_db=snrs, frames=FRAMES).rows

@@ -1,8 +1,5 @@
 """The figures of docs/link-design.md. Run it as `python -m benchmarks.link_quality`."""
 
-import resource
-import sys
-
 import torch
 
 from ntfas_torch.link.design import design_link
@@ -35,10 +32,7 @@ def summary(values: torch.Tensor) -> str:
 def print_large_case(frames: int = 64) -> None:
     system = System(ports=256, rf_chains=8, ris_elements=256)
     random, ascent = (summary(rates(system, frames, method)) for method in ("random", "ascent"))
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20
     print(f"N=256, M=8, Nr=256, {frames} frames: random {random}, ascent {ascent}")
-    print(f"Peak memory of the process: {peak:.0f} MiB\n")
 
 
 def print_methods(frames: int = 500) -> None:
@@ -54,5 +48,5 @@ def print_methods(frames: int = 500) -> None:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print(f"Mean rates in bit/s/Hz for K=4 at {SNR_DB} dB\n")
-    print_large_case()  # first, since the peak never falls
+    print_large_case()
     print_methods()

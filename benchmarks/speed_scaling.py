@@ -1,6 +1,5 @@
 """Time and peak memory as the system grows. Run as a module, it is one measured evaluation."""
 
-import resource
 import subprocess
 import sys
 from collections import defaultdict
@@ -88,9 +87,9 @@ def scale_memory(device: torch.device) -> None:
 
 def _peak_mib() -> float:
     status = Path("/proc/self/status")
-    if status.exists():  # on Linux, ru_maxrss would start at the parent's
+    if status.exists():  # Linux alone has it
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return float("nan")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 _TEXT = re.compile(
-    r"(.*\.)?(input|output|checkpoint|calibration|path|label|_target_|axes|names\.\w+)"
+    r"calibration|(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)"
 )
 _CHANNELS = ("rayleigh", "rician", "jakes", "geometric", "file")
 _FILE_LISTS = re.compile(r"input|.*\.path")

@@ -5,6 +5,7 @@ import math
 from itertools import count
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
 from ntfas_torch.errors import IdentifiabilityError, Suggestion, with_suggestions
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 def suggest_models(
     results: dict[str, Tensor],
+    reference: np.ndarray,
     schedule: Schedule,
     constellation: Constellation | None,
     output: str,
@@ -35,7 +37,7 @@ def suggest_models(
         causes.append("a frequency offset or moving users")
         options["catalog.turbo.base" if receiver == "turbo" else "receiver"] = "tracking"
         if constellation is None:
-            options["modulation"] = _likeliest_modulation(results).name
+            options["modulation"] = _likeliest_modulation(results, reference).name
     if has_direct and _allows_direct_link(schedule):
         causes.append("a direct link")
         options["direct_link"] = True
@@ -52,11 +54,19 @@ def suggest_models(
         )
 
 
-def _likeliest_modulation(results: dict[str, Tensor]) -> Constellation:
-    """The common one that explains the symbols best."""
+def distance_to_points(reference: np.ndarray, constellation: Constellation) -> float:
+    """The median one of the known symbols."""
+    known = np.unique(reference[np.isfinite(reference)])[:10_000]
+    distances = np.abs(known[:, None] - constellation.points).min(1)
+    return float(np.median(distances)) if len(known) else 0.0
+
+
+def _likeliest_modulation(results: dict[str, Tensor], reference: np.ndarray) -> Constellation:
+    """The common one that holds the reference, and explains the symbols best."""
     symbols = results["symbols"][results["ok"]][:64]
     scores = {}
-    for candidate in map(Constellation, NAMES):
+    common = list(map(Constellation, NAMES))
+    for candidate in [c for c in common if distance_to_points(reference, c) < 1e-3] or common:
         nearest = candidate.modulate(candidate.decide(symbols), symbols.dtype)
         error = squared_magnitude(symbols - nearest).mean(-1).median().clamp_min(1e-12)
         # The log-likelihood of a symbol, with the noise variance that suits this candidate.

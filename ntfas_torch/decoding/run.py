@@ -12,7 +12,7 @@ from ntfas_torch.analysis.diagnosis import check_fit
 from ntfas_torch.analysis.metrics import decode_words
 from ntfas_torch.checks import one_of
 from ntfas_torch.coding.link import CodedLink
-from ntfas_torch.decoding.hints import suggest_models
+from ntfas_torch.decoding.hints import distance_to_points, suggest_models
 from ntfas_torch.decoding.summary import summarise
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.frames import Recording
@@ -87,7 +87,7 @@ def decode(options: Mapping[str, Any]) -> None:
             cause = "x1 is zero or not finite. It holds complex symbols, not their indices"
         raise InputError(f"No frame of {options['input']} could be decoded: {cause}.")
     summarise(results, recording, system, constellation, has_fixed_depth(receiver))
-    suggest_models(results, schedule, constellation, output, entry.name)
+    suggest_models(results, recording.reference, schedule, constellation, output, entry.name)
     _write(output, recording, results, constellation)
 
 
@@ -106,9 +106,7 @@ def _entry(options: Mapping[str, Any]) -> Entry:
 
 
 def _check_reference(reference: np.ndarray, constellation: Constellation) -> None:
-    known = np.unique(reference[np.isfinite(reference)])[:10_000]
-    distances = np.abs(known[:, None] - constellation.points).min(1)
-    if len(known) and np.median(distances) > 0.02:
+    if distance_to_points(reference, constellation) > 0.02:
         log.warning(
             f"x1 does not lie on the points of {constellation.name}, which have unit mean energy. "
             "If the data symbols share its scale or rotation, the bits will be wrong: give your "

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from ntfas_torch.analysis.bounds import cascade_crb
 from ntfas_torch.coding.ldpc import MissingSionna
-from ntfas_torch.errors import InputError
 from ntfas_torch.experiments.case import Case, build_case
 from ntfas_torch.experiments.contenders import Trial
 from ntfas_torch.experiments.scoring import score_outcome
@@ -17,6 +17,7 @@ from ntfas_torch.model.frames import noise_variance
 from ntfas_torch.options.compose import compose, resolved
 from ntfas_torch.probes.finding import FRAMES, SNR_DB, Finding, decibels, on_host
 
+_NEEDS: dict[str, dict[str, Any]] = {"turbo": {"code": "ldpc"}, "pilots": {"system.references": 32}}
 _MOST_BER = 0.01
 _DB_FROM_BOUNDS = 1.5
 _DB_FROM_CPU = 0.1
@@ -26,12 +27,10 @@ _DB_FROM_CPU = 0.1
 @torch.no_grad()
 def receiver(name: str, device: torch.device) -> Iterator[Finding]:
     """Nothing is found for a receiver that needs a library which is not installed."""
-    options = resolved(compose("evaluate", receivers=[name], device="cpu", precision="double")[0])
+    given = {"receivers": [name], "device": "cpu", "precision": "double", **_NEEDS.get(name, {})}
+    options = resolved(compose("evaluate", **given)[0])
     try:
-        try:
-            case = build_case(options)
-        except InputError:  # one that decodes is refused without a code
-            case = build_case(options := options | {"code": "ldpc"})
+        case = build_case(options)
     except MissingSionna:
         return
     expected = _scores(case, name, _trial(case, name))

@@ -17,6 +17,8 @@ _KNOWN = 1e3
 """The likelihood ratio of a bit in a word that passed."""
 _LEAST_LOG_ODDS = -9.0
 """A turn this much less likely than the likeliest is not worth a decoding."""
+_ALWAYS_TRIED = 2
+"""Interference can turn a reference further than noise would."""
 _TRUST = 0.07
 """A decoder that fails is far too sure: its opinion of a bit has partly come from that bit."""
 
@@ -98,9 +100,10 @@ class CodeAid:
         support = torch.full_like(odds, torch.inf)
         support[:, 0] = self._support(asked, best)
         chosen, top = torch.zeros_like(lost), odds[:, 0] + support[:, 0]
-        for places in ranking.T[:most]:
+        for rank, places in enumerate(ranking.T[:most]):
             prior = odds.gather(1, places[:, None]).squeeze(1)
-            rows = ((prior > _LEAST_LOG_ODDS) & ~best.passed.any(1)).nonzero().squeeze(1)
+            is_worth = (prior > _LEAST_LOG_ODDS) | (rank < _ALWAYS_TRIED)
+            rows = (is_worth & ~best.passed.any(1)).nonzero().squeeze(1)
             if len(rows) == 0:
                 break
             tried = frames_of(asked, rows).turned_back(turns[places[rows], None])

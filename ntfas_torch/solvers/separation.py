@@ -70,7 +70,8 @@ def separate(
     if is_orthogonal and not schedule.phases.requires_grad:
         fit = rank_one_fits(channel @ (phases.conj() / energy(phases.mT, 1)))
     else:
-        stop_early = may_sync or is_readable(channel)
+        # They stay close to it, though, so a few waits cost less than passes that are not needed.
+        stop_early = may_sync or is_readable(channel) or schedule.phases.requires_grad
         if noise_share is None or not stop_early or rank == schedule.ris_elements:
             restarts = 0
         total = energy(channel, 3)

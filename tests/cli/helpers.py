@@ -1,8 +1,10 @@
 import csv
 import os
+import shlex
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -41,3 +43,29 @@ def finish(process, status=0):
     printed, _ = process.communicate(timeout=240)
     assert process.returncode == status, printed
     return printed
+
+
+def offers(printed):
+    """Each `try:` line, as the words to paste and its note."""
+    lines = [line.removeprefix("try: ") for line in printed.splitlines() if line.startswith("try:")]
+    return [(shlex.split(line, comments=True), line.partition("  # ")[2]) for line in lines]
+
+
+def wait_for(condition, seconds=120):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end, "it did not happen"
+        time.sleep(0.02)
+
+
+def is_running(pid):
+    """A zombie has ended, and only waits for a parent to notice."""
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except OSError:
+        return False
+
+
+def children(pid):
+    tasks = Path(f"/proc/{pid}/task").glob("*/children")
+    return [int(child) for task in tasks for child in task.read_text().split()]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from ntfas_torch import __version__
 from tests.cli.helpers import QUICK, column, counts, finish, start
 
 YAML = """# @package _global_
@@ -117,3 +118,35 @@ def test_help_does_not_load_torch(command, monkeypatch):
     printed = finish(start(command, "--help"))
     assert "output" in printed
     assert " torch\n" not in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "hint"),
+    [
+        ("--frames 100", "frames=100"),
+        ("study.yaml", "experiment=study.yaml"),
+        ("channel=mmwave", "channel=geometric"),
+        ("channel=rician channel.K=10", "channel.k_factor_db"),
+        ("K=8", "system.users"),
+    ],
+)
+def test_other_programs_habits_get_the_right_hint(run, arguments, hint):
+    assert hint in run("evaluate", *arguments.split(), status=2)
+
+
+@pytest.mark.parametrize("command", ["evaluate", "train", "decode"])
+def test_version_and_help_are_our_own(run, command):
+    assert run(command, "--version") == f"ntfas-torch {__version__}\n"
+    assert "Examples:" in (printed := run(command, "--help"))
+    assert printed.count("\n") < 40
+
+
+@pytest.mark.parametrize("modulation", ["32psk", "256qam"])
+def test_large_modulations_without_noise(run, modulation):
+    run("evaluate", *QUICK, f"modulation={modulation}", "snr_db=inf", "output=out")
+    assert (column("out", "snr_db"), column("out", "bit_errors")) == (["inf"], ["0"])
+
+
+def test_an_empty_yaml_file_gets_a_notice(run):
+    Path("empty.yaml").write_text("# nothing yet\n")
+    assert "empty.yaml" in run("evaluate", *QUICK, "experiment=empty.yaml")

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
+import torch
 
 
 def draw(*shape):
@@ -69,6 +70,27 @@ def save_npz(path, arrays, save=np.savez):
         save(stream, **arrays)
 
 
+def save_torch(path, arrays):
+    def tensors(value):
+        if isinstance(value, dict):
+            return {name: tensors(each) for name, each in value.items()}
+        return torch.as_tensor(np.array(value))
+
+    with path.open("wb") as stream:
+        torch.save(tensors(arrays), stream)
+
+
+def parts(values):
+    return np.stack([values.real, values.imag], -1)
+
+
+def cells(matrices):
+    row = np.empty((1, len(matrices)), object)
+    for index, matrix in enumerate(matrices):
+        row[0, index] = matrix
+    return row
+
+
 def save_v73(path, arrays):
     with h5py.File(path, "w", userblock_size=512) as file:
         _fill_group(file, arrays)
@@ -84,6 +106,14 @@ def _fill_group(group, arrays):
         elif isinstance(value, str):
             node = group.create_dataset(name, data=np.array([list(map(ord, value))], "u2").T)
             matlab_class = "char"
+        elif isinstance(value, np.ndarray) and value.dtype.hasobject:
+            contents = group.file.require_group("#refs#")
+            _fill_group(contents, {f"{name}{n}": cell for n, cell in enumerate(value.flat)})
+            references = [[contents[f"{name}{n}"].ref] for n in range(value.size)]
+            node, matlab_class = (
+                group.create_dataset(name, data=references, dtype=h5py.ref_dtype),
+                "cell",
+            )
         elif scipy.sparse.issparse(value):
             node, matlab_class = group.create_group(name), "double"
             node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
@@ -132,4 +162,5 @@ FORMATS = {
     "v7": partial(scipy.io.savemat, appendmat=False, do_compression=True),
     "v7.3": save_v73,
 }
+WRITERS = FORMATS | {"torch": save_torch}
 MAT_FORMATS = ["v6", "v7", "v7.3"]

@@ -17,8 +17,9 @@ from ntfas_torch.io.channels import read_channels
 from ntfas_torch.io.containers import variable
 from ntfas_torch.io.frames import read_frames
 from tests.io.samples import (
-    FORMATS,
+    WRITERS,
     assert_holds,
+    cells,
     draw,
     frame_arrays,
     mat5_file,
@@ -36,11 +37,11 @@ def check_damage(file_format, prop):
     seeded(given(st.randoms(use_true_random=True))(prop))()
 
 
-@pytest.fixture(scope="module", params=FORMATS)
+@pytest.fixture(scope="module", params=WRITERS)
 def sample(request, tmp_path_factory):
     """A format, a path to write to, and the bytes of a sound file."""
     path = tmp_path_factory.mktemp("damage") / "frame"
-    FORMATS[request.param](path, CLEAN if "npz" in request.param else {"data": CLEAN})
+    WRITERS[request.param](path, CLEAN if "npz" in request.param else {"data": CLEAN})
     return request.param, path, path.read_bytes()
 
 
@@ -66,10 +67,32 @@ def test_damaged_file_gives_a_result_or_a_clear_error(sample):
         with suppress(InputError):
             recording = read_frames(path)
             assert recording.received.ndim == 5
-            if file_format in ("npz", "npz-compressed", "v7"):  # these have checksums
+            if file_format in ("npz", "npz-compressed", "v7", "torch"):  # these have checksums
                 assert np.array_equal(recording.received[0], CLEAN["Y"])
 
     check_damage(file_format, damage)
+
+
+@pytest.mark.parametrize("form", ["npy", "v6", "v7", "v7.3"])
+def test_damaged_cells_and_single_arrays_give_a_result_or_a_clear_error(tmp_path, form):
+    paths = [tmp_path / "H.npy", tmp_path / "G.npy"]
+    np.save(paths[0], draw(3, 6, 7))
+    np.save(paths[1], draw(3, 7, 2))
+    if form != "npy":
+        WRITERS[form](paths[0], {"H": cells(draw(3, 6, 7))})
+    content = paths[0].read_bytes()
+
+    def damage(random):
+        damaged = bytearray(content)
+        damaged[random.randrange(len(content))] = random.randrange(256)
+        paths[0].write_bytes(damaged)
+        with suppress(InputError):
+            assert read_channels(paths).ris_to_bs.ndim == 3
+        paths[0].write_bytes(content[: random.randrange(len(content))])
+        with pytest.raises(InputError):
+            read_channels(paths)
+
+    check_damage(form, damage)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux bounds the reader's memory")

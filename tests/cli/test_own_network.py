@@ -1,0 +1,56 @@
+"""Training a user's module, from the command and from Python."""
+
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+
+from ntfas_torch import BALSReceiver, System, evaluate, load_receiver, train
+from tests.cli.helpers import ROOT, column
+
+EXAMPLE = ROOT / "examples" / "learned_prior.py"
+PRIOR = f"+catalog.prior._target_={EXAMPLE}:LearnedPrior", "channel=geometric", "modulation=qpsk"
+TINY = {"steps": 4, "batch_size": 8, "validation": {"frames": 8, "every": 2}}
+
+
+def test_the_example_gains_on_frames_that_it_never_saw(run):
+    quick = "steps=40", "batch_size=32", "validation.frames=32", "snr_db=[-10,0]"
+    run("train", *PRIOR, "model.receiver=prior", *quick, "output=out", figures=True)
+    test = "evaluate", *PRIOR, "snr_db=-5", "frames=200", "design=none"
+    run(*test, "receivers=[refined,prior]", "checkpoint=out/best.ckpt", "output=test")
+    refined, prior = map(float, column("test", "nmse_db"))
+    assert prior < refined - 1
+
+    assert "LearnedPrior" in run(
+        *test, "receivers=[unrolled]", "checkpoint=out/best.ckpt", status=2
+    )
+    with pytest.raises(ValueError, match="LearnedPrior"):  # a checkpoint names no code to run
+        load_receiver("out/best.ckpt")
+
+
+def test_training_from_python_gives_data_and_leaves_nothing(schedule):
+    own = BALSReceiver(schedule, init="free", layers=3, learnable=True)
+    training = train(own, **TINY)
+    assert not any(weights.any() for weights in own.parameters())
+    assert [row["step"] for row in training.curve] == [0, 2, 4]
+    assert training.curve[-1]["validation_loss"] < training.curve[0]["validation_loss"]
+    at_20 = [row["untrained_db"] for row in training.residuals if row["snr_db"] == 20]
+    assert len(at_20) == 3
+    assert at_20 == sorted(at_20, reverse=True)
+    assert not list(Path().iterdir())
+
+    training.save("mine.ckpt")
+    torch.testing.assert_close(
+        load_receiver("mine.ckpt").state_dict(), training.receiver.state_dict()
+    )
+
+
+def test_a_class_from_a_notebook_trains_and_is_evaluated():
+    prior, system = runpy.run_path(str(EXAMPLE))["LearnedPrior"], System(symbols=20)
+    training = train(prior, system=system, channel="geometric", **TINY)
+    options = {"system": system, "snr_db": 0, "frames": 8, "design": "none"}
+    rows = evaluate(
+        receivers=["refined", "own"], catalog={"own": training.receiver}, **options
+    ).rows
+    assert 0 < abs(rows[0]["nmse_db"] - rows[1]["nmse_db"]) < 3

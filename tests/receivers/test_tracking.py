@@ -1,0 +1,142 @@
+import math
+
+import pytest
+import torch
+
+from ntfas_torch import (
+    AccuracyWarning,
+    BALSReceiver,
+    RefinedReceiver,
+    System,
+    TrackingReceiver,
+    data_aided,
+    design_schedule,
+    perfect_csi,
+    score,
+    simulate,
+)
+
+ALL_THREE = {"direct_db": 0, "doppler": 0.1, "hardware": {"cfo": 0.5}}
+
+
+def tracked(frames, modulation="16psk", **limits):
+    return TrackingReceiver(frames.schedule, modulation, **limits)(
+        frames.received, frames.reference
+    )
+
+
+@pytest.mark.parametrize(
+    ("effects", "most_db"),
+    [
+        ({}, -32.3),
+        ({"hardware": {"cfo": 1}}, -32),
+        ({"doppler": 0.05}, -29.2),
+        ({"doppler": 0.2}, -27),
+        (ALL_THREE, -28.5),
+    ],
+)
+def test_its_accuracy_at_10_db(effects, most_db):
+    frames = simulate(System(), 200, 10, seed=7, **effects)
+    estimate = tracked(frames)
+    errors = score(estimate, frames)
+    assert errors.nmse_db < most_db
+    assert errors.ber < 1e-4
+    assert estimate.converged.float().mean() > 0.98
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk", "8psk", "16qam", "64qam"])
+def test_it_comes_near_the_genie_for_any_modulation(modulation):
+    frames = simulate(System(), 40, 15, modulation=modulation, **ALL_THREE)
+    estimate = tracked(frames, modulation)
+    assert score(estimate, frames).nmse_db < score(data_aided(frames), frames).nmse_db + 1
+    assert (estimate.cfo - frames.cfo).abs().max() < 0.03
+    assert (estimate.direct - frames.direct).norm() < 0.06 * frames.direct.norm()
+    sent = frames.constellation.bits(frames.labels)
+    assert ((estimate.llr > 0) != sent).float().mean() < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e6])
+def test_offsets_are_recovered_at_any_scale(scale):
+    frames = simulate(System(), 4, 40, hardware={"cfo": 1}, precision="double")
+    estimate = TrackingReceiver(frames.schedule)(scale * frames.received, frames.reference)
+    torch.testing.assert_close(estimate.cfo, frames.cfo, atol=3e-4, rtol=0)
+    torch.testing.assert_close(estimate.symbols, frames.symbols, atol=0.01, rtol=0)
+    torch.testing.assert_close(estimate.cascade / scale, frames.cascade, atol=2e-3, rtol=0)
+
+
+def test_its_floor_without_noise_is_the_documented_one():
+    frames = simulate(System(), 16, math.inf, **ALL_THREE)
+    assert score(tracked(frames), frames).nmse_db < -65
+
+
+@pytest.mark.parametrize("effects", [{"hardware": {"cfo": 2}}, {"doppler": 1}])
+def test_frames_beyond_its_limits_are_flagged(effects):
+    frames = simulate(System(), 60, 10, **effects)
+    estimate = tracked(frames)
+    lost = score(estimate, frames).nmse > 0.1
+    assert lost.sum() > 10
+    assert estimate.converged[lost].float().mean() <= 0.1
+
+
+def test_a_frame_depends_on_no_other_and_a_bad_one_fails_alone():
+    frames = simulate(System(), 6, 10, precision="double", **ALL_THREE)
+    receiver = TrackingReceiver(frames.schedule)
+    alone = receiver(frames.received[3], frames.reference[3])
+    frames.received[1] = math.nan
+    together = receiver(frames.received, frames.reference)
+    assert together.ok.tolist() == [True, False, True, True, True, True]
+    torch.testing.assert_close(together.cascade[3], alone.cascade)
+
+
+def test_gradients_match_finite_differences():
+    frames = simulate(System(users=2, symbols=30), 2, 20, precision="double", **ALL_THREE)
+    receiver, direction = TrackingReceiver(frames.schedule), frames.noise.view_as(frames.received)
+
+    def loss(step):
+        estimate = receiver(frames.received + step * direction, frames.reference)
+        return score(estimate, frames).nmse.sum() + (estimate.cfo - frames.cfo).square().sum()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(loss(step), step)
+    assert slope == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=0.02)
+
+
+def test_limits_are_checked(schedule):
+    with pytest.raises(ValueError, match="max_cfo"):
+        TrackingReceiver(schedule, max_cfo=-1)
+    with pytest.warns(AccuracyWarning, match="resolves frequency offsets up to"):
+        TrackingReceiver(schedule, max_cfo=3)
+
+
+def test_the_genies_stay_true_under_every_effect():
+    hardware = {"cfo": 3, "ris_error_deg": 20, "phase_noise_deg": 20}
+    frames = simulate(System(), 8, 60, direct_db=10, doppler=0.3, hardware=hardware)
+    assert score(data_aided(frames), frames).nmse_db < -60
+    torch.testing.assert_close(perfect_csi(frames).symbols, frames.symbols, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "effect",
+    [
+        {"direct_db": 0},
+        {"doppler": 0.2},
+        {"hardware": {"cfo": 0.1}},
+        {"hardware": {"ris_error_deg": 35}},
+        {"hardware": {"phase_noise_deg": 30}},
+    ],
+)
+def test_refined_does_not_trust_a_model_that_does_not_fit(effect):
+    schedule = design_schedule(System())
+    frames = simulate(schedule, 100, 15, **effect)
+    fast, refined = (
+        score(receiver(frames.received, frames.reference), frames).bit_errors.double()
+        for receiver in (BALSReceiver(schedule, init="algebraic"), RefinedReceiver(schedule))
+    )
+    assert (refined - fast).mean() <= 1.96 * (refined - fast).std() / 10
+
+
+def test_another_modulation_draws_a_warning(schedule):
+    frames = simulate(schedule, 20, 20, modulation="16qam")
+    for kind in RefinedReceiver, TrackingReceiver:
+        with pytest.warns(AccuracyWarning, match="16psk"):
+            kind(schedule)(frames.received, frames.reference)
