@@ -25,9 +25,9 @@ def threshold(target: float = 1e-2) -> None:
 
 def against_base() -> None:
     cases = [
-        ({"modulation": "qpsk"}, [-13, -11, -8]),
+        ({"modulation": "qpsk"}, [-12, -10, -6]),
         ({"modulation": "16qam"}, [-6, -4, 0]),
-        ({"system.users": 8}, [-2, 0, 3]),
+        ({"system.users": 8}, [-1, 1, 4]),
         ({"hardware.cfo": 0.5, "doppler": 0.1}, [-5, -2.5, 0]),
     ]
     rows = []

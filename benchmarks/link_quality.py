@@ -2,6 +2,7 @@
 
 import torch
 
+from benchmarks.literal_link import alternating_phases
 from ntfas_torch.link.design import design_link
 from ntfas_torch.link.rate import random_link, spectral_efficiency
 from ntfas_torch.model.channels import Rayleigh
@@ -45,8 +46,18 @@ def print_methods(frames: int = 500) -> None:
             print(f"| {elements} | {f'{bits}-bit' if bits else 'any'} | {cells} |")
 
 
+def print_convergence(frames: int = 100) -> None:
+    system = System(ports=4, ris_elements=32)
+    h, g = (each.numpy().astype(complex) for each in Rayleigh().draw(Draws(0, 0, frames), system))
+    best = torch.tensor([alternating_phases(*pair, SNR_DB) for pair in zip(h, g, strict=True)])
+    gap = best - rates(system, frames, "ascent")
+    print(f"\nN=M=4, Nr=32, {frames} frames: 16 converged starts give {summary(best)},")
+    print(f"and ascent {gap.mean():.3f} less")
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     print(f"Mean rates in bit/s/Hz for K=4 at {SNR_DB} dB\n")
     print_large_case()
     print_methods()
+    print_convergence()

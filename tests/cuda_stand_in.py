@@ -7,7 +7,7 @@ of its own. Kernels, their rounding, time and a second card are beyond it.
 
 import zlib
 from collections import Counter
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -131,6 +131,9 @@ def cuda_card(model="Stand-in", gib=16, free_gib=None, fault=None):
     """While this lasts, PyTorch finds one GPU."""
     import lightning  # noqa: F401, it and the compiler would ask a card for more as they load
     import torch._dynamo
+
+    with suppress(ImportError), torch.random.fork_rng([]):
+        import sionna.phy  # noqa: F401
 
     total, free = gib * 2**30, (free_gib or gib) * 2**30
     answers = {

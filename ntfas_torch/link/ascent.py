@@ -18,6 +18,8 @@ _HEATS = ((1, 8), (2, 4), (2, 2), (2, 1), (4, 1))
 
 The counts are fixed, so that no frame depends on another and nothing waits for the device.
 """
+_STEPS, _STRIDE, _MOMENTUM = 12, 0.9, 0.3
+"""Of `_turn_all`, which takes the place of the early sweeps where any phase is allowed."""
 
 
 def greedy_starts(
@@ -25,9 +27,7 @@ def greedy_starts(
 ) -> Link:
     """Seeded phases, the same for every frame, each with ports added one by one for their rate."""
     frames, _, elements = h.shape
-    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (STARTS, elements))
-    phases = nearest_phase(phasor(torch.as_tensor(angles, device=h.device)), levels)
-    phases = phases.expand(frames, -1, -1)
+    phases = nearest_phase(_seeded_phases(elements, h.device), levels).expand(frames, -1, -1)
     channels = Paths(h, g, direct).every_port(phases)
     ports = torch.empty(frames, STARTS, 0, dtype=torch.int64, device=phases.device)
     for _ in range(chains):
@@ -40,16 +40,52 @@ def ascend(
 ) -> Link:
     """The best link (B, 1, ...) that the starts lead to. It rates no lower than any of them."""
     paths, ports, phases = Paths(h, g, direct), starts.ports, starts.phases.to(h.dtype)
+    if levels is None:
+        ports, phases = _filled_up(ports, phases)
     for heat, (sweeps, survivors) in enumerate(_HEATS):
         if heat:  # a start's ports already suit its phases
             ports = _swap_ports(paths.every_port(phases), ports)
         selected = paths.at(ports)
-        for _ in range(sweeps):
-            phases = _sweep(selected, phases, levels)
+        if levels is None and heat < len(_HEATS) - 1:
+            phases = _turn_all(selected, phases)
+        else:
+            for _ in range(sweeps):
+                phases = _sweep(selected, phases, levels)
         rates = log_det(selected.equivalent(phases))
         best = rates.argsort(descending=True, stable=True)[:, :survivors, None]
         ports, phases = ports.take_along_dim(best, 1), phases.take_along_dim(best, 1)
     return Link(ports, phases)
+
+
+def _seeded_phases(elements: int, device: torch.device) -> Tensor:
+    angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (STARTS, elements))
+    return phasor(torch.as_tensor(angles, device=device))
+
+
+def _filled_up(ports: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
+    """Where there are fewer subsets than `STARTS`, the same again with other phases."""
+    frames, count, elements = phases.shape
+    others = _seeded_phases(elements, phases.device)[count:].expand(frames, -1, -1)
+    return ports.repeat(1, -(-STARTS // count), 1)[:, :STARTS], torch.cat([phases, others], 1)
+
+
+def _turn_all(selected: Paths, phases: Tensor) -> Tensor:
+    """Turn all elements at once towards the rate's gradient, u^H (I + Heq Heq^H)^-1 Heq v^H.
+
+    A step costs what one element of a sweep does. It may overshoot, so a start that ends lower
+    keeps its phases.
+    """
+    turned, turn = phases, torch.zeros_like(phases.real)
+    for _ in range(_STEPS):
+        equivalent = selected.equivalent(turned)
+        gram = equivalent @ equivalent.mH
+        whitened = torch.linalg.solve_ex(gram + identity_like(gram), equivalent).result
+        back = (whitened.flatten(1, 2) @ selected.g.mH).view_as(selected.h)
+        gradient = (selected.h.conj() * back).sum(2)
+        turn = _MOMENTUM * turn + _STRIDE * (gradient * turned.conj()).angle()
+        turned = turned * phasor(turn)
+    before, after = (log_det(selected.equivalent(each)) for each in (phases, turned))
+    return torch.where((after > before).unsqueeze(-1), turned, phases)
 
 
 def _sweep(selected: Paths, phases: Tensor, levels: Levels) -> Tensor:

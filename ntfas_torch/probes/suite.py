@@ -116,10 +116,10 @@ def training(device: torch.device) -> Iterator[Finding]:
     yield Finding("gradient, from the CPU's", deviation(*gradients), 10 * ROUNDING["single"])
 
     with _silence():
-        sizes = {"steps": 3, "batch_size": 16, "validation": {"frames": 16}}
-        first, *_, last = train({"init": "free", "layers": 2}, device=device, **sizes).curve
+        plan = {"steps": 10, "batch_size": 32, "learning_rate": 0.05, "validation.frames": 64}
+        first, *_, last = train({"init": "free", "layers": 3}, device=device, **plan).curve
     change = last["validation_loss"] - first["validation_loss"]
-    yield Finding("change of the loss in three steps", change, -0.01)
+    yield Finding("change of the loss in ten steps", change, -0.3)
 
 
 @contextmanager

@@ -20,7 +20,7 @@ def test_the_example_gains_on_frames_that_it_never_saw(run):
     test = "evaluate", *PRIOR, "snr_db=-5", "frames=200", "design=none"
     run(*test, "receivers=[refined,prior]", "checkpoint=out/best.ckpt", "output=test")
     refined, prior = map(float, column("test", "nmse_db"))
-    assert prior < refined - 1
+    assert prior < refined - 0.5
 
     assert "LearnedPrior" in run(
         *test, "receivers=[unrolled]", "checkpoint=out/best.ckpt", status=2

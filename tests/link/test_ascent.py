@@ -6,6 +6,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.literal_link import alternating_phases
 from ntfas_torch.link import design
 from ntfas_torch.link.design import design_link
 from ntfas_torch.link.rate import Link, spectral_efficiency
@@ -73,3 +74,9 @@ def test_no_single_swap_or_turn_gains_much_among_many_ports(channels):
             for candidate in ((ports, phases), (swapped, phases), (ports, turned))
         )
         assert max(neighbours) < chosen + 0.01
+
+
+def test_it_reaches_sixteen_starts_that_run_to_convergence(channels):
+    h, g = channels(10, ports=4, elements=32)
+    converged = np.mean([alternating_phases(*pair, 10) for pair in zip(h, g, strict=True)])
+    assert designed_rates(h, g, 4, method="ascent").mean() > converged - 0.05
