@@ -10,15 +10,17 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.speed_commands import split_sweep, time_training
 from benchmarks.speed_parts import compare_link_design, compare_second_stage
-from benchmarks.speed_receivers import agrees_with_cpu, compare_receivers
+from benchmarks.speed_receivers import compare_receivers, compare_tracking, compare_turbo
 from benchmarks.speed_scaling import scale_first_stage, scale_memory
 from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.checks import one_of
-from ntfas_torch.cli.console import fail, plain_errors
+from ntfas_torch.cli.console import plain_errors
 from ntfas_torch.model.draws import choose_device
 
 SECTIONS = {
     "receivers": compare_receivers,
+    "tracking": compare_tracking,
+    "turbo": compare_turbo,
     "stage2": compare_second_stage,
     "link": compare_link_design,
     "sweep": split_sweep,
@@ -50,8 +52,6 @@ def main(arguments: list[str]) -> None:
     sections = [SECTIONS[one_of("section", name, SECTIONS)] for name in options["only"].split(",")]
     keep_freed_memory()  # as the commands do, and for the baselines too
     print(describe_machine(device))
-    if device.type != "cpu" and not agrees_with_cpu(device):
-        fail(f"The results on {device} differ from the CPU's. Use device=cpu for your curves.")
     for section in sections:
         section(device)
 

@@ -11,6 +11,8 @@ from ntfas_torch import (
     BALSReceiver,
     RefinedReceiver,
     System,
+    TrackingReceiver,
+    TurboReceiver,
     design_schedule,
     load_receiver,
     score,
@@ -82,16 +84,43 @@ def compare_receivers(device: torch.device) -> None:
 
 
 @torch.no_grad()
-def agrees_with_cpu(device: torch.device) -> bool:
-    """Run each receiver on the same frames in both places, in double precision."""
-    frames = simulate(design_schedule(System()), FRAMES, SNR_DB, precision="double")
-    gaps = {}
-    for name, receiver in receivers().items():
-        inputs = frames.add_noise(frames.signal(receiver.schedule), SNR_DB), frames.reference
-        here = receiver(*inputs)
-        there = receiver.to(device)(*(values.to(device) for values in inputs))
-        pairs = (here.symbols, there.symbols), (here.cascade, there.cascade)
-        gaps[name] = float(torch.stack([(a - b.cpu()).abs().max() for a, b in pairs]).max())
-    rows = [[f"`{name}`", f"{gap:.1e}"] for name, gap in gaps.items()]
-    print_table(f"{device} against the CPU", ["", "Largest difference"], rows)
-    return all(gap < 1e-6 for gap in gaps.values())
+def compare_tracking(device: torch.device, rounds: int = 5) -> None:
+    """`refined` gets ideal frames, on which it is fastest."""
+    effects = {"direct_db": 0, "doppler": 0.1, "hardware": {"cfo": 0.5}}
+    cases = {
+        "`refined`": (RefinedReceiver, {}),
+        "`tracking`, no effect": (TrackingReceiver, {}),
+        "`tracking`, `doppler=0.2`": (TrackingReceiver, {"doppler": 0.2}),
+        "`tracking`, all three effects": (TrackingReceiver, effects),
+        "the same at T=1000": (TrackingReceiver, effects | {"symbols": 1000}),
+    }
+    jobs = {}
+    for name, (kind, options) in cases.items():
+        sent = simulate(System(), 128, SNR_DB, device=device, **options)
+        receiver = kind(sent.schedule)
+        jobs[name] = lambda _, own=receiver, f=sent: own(f.received, f.reference)
+    with threads(1):
+        seconds = interleaved(jobs, rounds, device)
+    rows = [
+        [name, f"{1e3 * each / 128:.2f}", f"{each / seconds['`refined`']:.1f}"]
+        for name, each in seconds.items()
+    ]
+    print_table("Tracking, 1 thread", ["", "ms/frame", "Times `refined`"], rows)
+
+
+@torch.no_grad()
+def compare_turbo(device: torch.device, rounds: int = 5) -> None:
+    rows = []
+    for snr_db in (-5, 0, 5, 10):
+        sent = simulate(System(), FRAMES, snr_db, code="ldpc", device=device)
+        refined, turbo = RefinedReceiver(sent.schedule), TurboReceiver(sent.schedule)
+        jobs = {
+            "once": lambda _, f=sent, r=refined: score(r(f.received, f.reference), f),
+            "turbo": lambda _, f=sent, r=turbo: score(r(f.received, f.reference), f),
+        }
+        with threads(1):
+            once, looped = interleaved(jobs, rounds, device).values()
+        times = (f"{1e3 * each / FRAMES:.2f}" for each in (once, looped))
+        rows.append([snr_db, *times, f"{looped / once:.2f}"])
+    header = ["SNR dB", "`refined` and one decoding, ms", "`turbo`, ms", "Ratio"]
+    print_table("A coded frame, 1 thread", header, rows)

@@ -61,14 +61,18 @@ def scale_first_stage(device: torch.device, rounds: int = 7) -> None:
 
 def scale_memory(device: torch.device) -> None:
     """Each evaluation runs in a process of its own, since a peak never falls."""
-    common = ["receivers=[bals,fast,refined]", "design=none", "frames=512"]
+    common = ["receivers=[bals,fast,refined]", "design=none", "frames=512", "workers=1"]
     cases = {
         size: [*common, *(f"system.{key}={value}" for key, value in changes.items())]
         for size, changes in SIZES.items()
     }
     cases["10 times the frames"] = [*common, "frames=5120"]
+    cases["T=1000, 64-QAM"] = [*common, "system.symbols=1000", "modulation=64qam"]
+    cases["`tracking`"] = [*common, "receivers=[tracking]", "doppler=0.1", "hardware.cfo=0.5"]
+    cases["`tracking`, T=1000"] = [*cases["`tracking`"], "system.symbols=1000"]
+    cases["one frame"] = [*common, "frames=1"]
     large = [f"system.{key}={value}" for key, value in vars(LARGE).items()]
-    cases["K=8, N=32, M=8, Nr=128, I=12, P=128, T=200"] = [*large, "frames=16"]
+    cases["K=8, N=32, M=8, Nr=128, I=12, P=128, T=200"] = [*large, "frames=16", "workers=1"]
     rows = []
     for name, options in cases.items():
         with TemporaryDirectory() as folder:

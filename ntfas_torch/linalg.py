@@ -46,7 +46,7 @@ def energy(values: Tensor, dims: int = 2) -> Tensor:
 
 def row_gram(rows: Tensor) -> Tensor:
     """V V^H (..., n, n) of rows V (..., n, m)."""
-    return rows @ rows.mH
+    return rows @ rows.conj_physical().mT
 
 
 def real_diagonal(matrix: Tensor) -> Tensor:
@@ -120,11 +120,19 @@ def top_eigenvector(gram: Tensor, squarings: int | None = None) -> Tensor:
     for done in range(squarings):
         if done % 3 == 0:  # from unit trace, three squarings cannot underflow
             power = power * positive(real_diagonal(power).sum(-1)).reciprocal()[:, None, None]
-        power = (power[..., None] * power[:, None]).sum(2) if size <= _TINY else power @ power
+        power = _tiny_square(power) if size <= _TINY else power @ power
     strongest = real_diagonal(power).max(-1).indices  # five times as fast as argmax
     column = power.gather(-1, strongest[:, None, None].expand(-1, size, 1)).squeeze(-1)
     column = column * positive(real_diagonal(power).sum(-1, keepdim=True)).reciprocal()
     return (column * positive(energy(column, 1)).rsqrt()[:, None]).reshape(gram.shape[:-1])
+
+
+def _tiny_square(matrices: Tensor) -> Tensor:
+    pairs = zip(matrices.split(1, -1), matrices.split(1, -2), strict=True)
+    square = torch.mul(*next(pairs))
+    for column, row in pairs:
+        square.addcmul_(column, row)
+    return square
 
 
 def khatri_rao(left: Tensor, right: Tensor) -> Tensor:

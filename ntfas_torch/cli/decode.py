@@ -1,5 +1,6 @@
 """`ntfas-decode`: run a receiver on recorded frames."""
 
+from ntfas_torch.allocator import lasting_imports
 from ntfas_torch.cli.launch import Job, launch
 
 
@@ -8,7 +9,8 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    from ntfas_torch.decoding.run import decode  # not before --help has had its turn
+    with lasting_imports():  # not before --help has had its turn
+        from ntfas_torch.decoding.run import decode
 
     decode(job.options)
 

@@ -6,6 +6,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
 from ntfas_torch.aliases import moved_names
+from ntfas_torch.allocator import lasting_imports
 from ntfas_torch.cli.launch import Job, launch
 
 
@@ -14,9 +15,9 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    # Not before --help has had its turn.
-    from ntfas_torch.experiments.run import evaluate
-    from ntfas_torch.experiments.variants import PER_RUN, expand, value_of
+    with lasting_imports():  # not before --help has had its turn
+        from ntfas_torch.experiments.run import evaluate
+        from ntfas_torch.experiments.variants import PER_RUN, expand, value_of
 
     options, groups = job.options, HydraConfig.get().runtime.choices
     of_job = {

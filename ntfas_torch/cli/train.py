@@ -1,5 +1,6 @@
 """`ntfas-train`: train a receiver, or calibrate a surface."""
 
+from ntfas_torch.allocator import lasting_imports
 from ntfas_torch.cli.launch import Job, launch
 
 
@@ -8,7 +9,8 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    from ntfas_torch.training.run import train  # not before --help has had its turn
+    with lasting_imports():  # not before --help has had its turn
+        from ntfas_torch.training.run import train
 
     train(job.options, job.folder, job.typed, job.to_resume)
 

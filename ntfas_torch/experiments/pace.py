@@ -18,6 +18,8 @@ from ntfas_torch.experiments.sweep import Point, score_frames, steps
 _SECONDS_BETWEEN_TABLES = 5.0
 _WORTH_FORKING, _WORTH_SPAWNING = 3.0, 20.0
 """The seconds of work that are left, from which starting workers pays."""
+_MOST_SAMPLES_PER_SECOND = 1e8
+"""About what `fast` takes in on one core."""
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +49,7 @@ def score_points(
     count: int,
     only_if_long: bool,
 ) -> Generator[None, None, None]:
-    """Score in this process, until the pace shows that `count` workers are worth starting."""
+    """Score in this process, until the size or the pace shows that `count` workers would pay."""
 
     def here() -> Generator[tuple[int, float], None, None]:
         for case, own in zip(cases, points, strict=True):
@@ -59,8 +61,8 @@ def score_points(
                     yield len(each), time.monotonic() - began
                     began = time.monotonic()
 
-    if count == 1 or only_if_long:
-        worth = _WORTH_FORKING if workers.FORKS else _WORTH_SPAWNING
+    worth = _WORTH_FORKING if workers.FORKS else _WORTH_SPAWNING
+    if count == 1 or (only_if_long and _least_seconds(cases, points) < worth):
         with closing(here()) as work:
             for frames, seconds in work:
                 yield
@@ -70,6 +72,17 @@ def score_points(
             else:
                 return
     yield from workers.score_in_workers(cases, points, build, count)
+
+
+def _least_seconds(cases: Sequence[Case], points: Sequence[Sequence[Point]]) -> float:
+    """What is left takes at least this long. A point with a target may stop at any moment."""
+    samples = sum(
+        point.left * len(case.entrants) * case.scenario.system.rows * case.scenario.system.symbols
+        for case, own in zip(cases, points, strict=True)
+        for point in own
+        if case.target_errors is None
+    )
+    return samples / _MOST_SAMPLES_PER_SECOND
 
 
 def show_progress(work: Iterator[None], points: Sequence[Point], save: Callable[[], None]) -> None:

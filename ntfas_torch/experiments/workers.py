@@ -74,11 +74,14 @@ def score_in_workers(
 def _tasks(
     cases: Sequence[Case], points: Sequence[Sequence[Point]], workers: int
 ) -> Iterator[tuple[int, int, int, list[Point]]]:
-    """A batch at all its SNRs, or at some of them where there are too few batches to go round."""
-    batches = sum(-(-len(case.frames) // case.batch_size) for case in cases)
-    parts = -(-4 * workers // batches)
+    """A batch at all its SNRs, or towards the end at some of them, so that all finish together."""
+    left = sum(
+        -(-max(point.left for point in own) // case.batch_size)
+        for case, own in zip(cases, points, strict=True)
+    )
     for index, (case, own) in enumerate(zip(cases, points, strict=True)):
         for start, stop, due in steps(case, own):
+            parts, left = -(-4 * workers // max(left, 1)), left - 1
             for first in range(min(parts, len(due))):
                 yield index, start, stop, due[first::parts]
 

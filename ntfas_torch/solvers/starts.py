@@ -88,16 +88,17 @@ def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     """
     rows = samples.shape[1]
     chosen = np.random.default_rng(0).permutation(rows)[: _SKETCH_ROWS_PER_USER * rank]
-    sketch = samples.index_select(1, torch.as_tensor(chosen, device=samples.device))
-    first = _orthonormal(seeded_normal(0, samples, rank, len(chosen)) @ sketch)
-    right, left = in_cache(_subspace_step, samples, first)
+    index = torch.as_tensor(chosen, device=samples.device)
+    weights = seeded_normal(0, samples, rank, len(chosen))
+
+    def subspace_step(samples: Tensor) -> tuple[Tensor, Tensor]:
+        right = _orthonormal(weights @ samples.index_select(1, index))
+        left = _orthonormal(correlate(samples, right))
+        right = _orthonormal(torch.bmm(left.conj_physical(), samples))
+        return right, correlate(samples, right)
+
+    right, left = in_cache(subspace_step, samples)
     return right, left
-
-
-def _subspace_step(samples: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-    left = _orthonormal(correlate(samples, right))
-    right = _orthonormal(torch.bmm(left.conj_physical(), samples))
-    return right, correlate(samples, right)
 
 
 def _orthonormal(rows: Tensor) -> Tensor:
