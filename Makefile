@@ -3,13 +3,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run test lint install weights figures
+.PHONY: run test test-lowest lint docs install weights figures
 
 run: $(READY)
 	$(BIN)/python evaluate.py $(ARGS)
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# The tests on the lowest versions that pyproject.toml allows, which Sionna does not run on.
+test-lowest:
+	$(PYTHON) -m venv build/lowest
+	build/lowest/bin/pip install --quiet --constraint constraints-lowest.txt --editable ".[test]"
+	build/lowest/bin/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+# The manual as a site, in build/site.
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -28,8 +38,9 @@ weights: $(READY)
 	  cp outputs/weights/$$name/best.ckpt ntfas_torch/weights/$$name.ckpt; \
 	done; done
 
-# The figures in the docs. This takes about 12 minutes on two cores.
-EXPERIMENTS := paper_comparison paper_dimensions refinement dense_ports unrolling
+# The figures in the docs. This takes about 20 minutes on two cores.
+EXPERIMENTS := paper_comparison paper_dimensions refinement dense_ports unrolling \
+  large_ris impairments mobility coded
 figures: $(READY)
 	set -e; for name in $(EXPERIMENTS); do \
 	  $(BIN)/python evaluate.py experiment=$$name output=outputs/$$name; \

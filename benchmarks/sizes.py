@@ -1,10 +1,9 @@
-"""Do random systems run well, or their first `try:` line? python -m benchmarks.sizes [COUNT]
+"""The figures of docs/sizes.md: python -m benchmarks.sizes [SECTION ...]
 
-Well is `fast` within 1.5 dB of `crb` at 20 dB, or below -20 dB where the bound is refused.
+A system runs well if `fast` is within 1.5 dB of `crb` at 20 dB, or without a bound below -20 dB.
 """
 
 import re
-import sys
 import time
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
@@ -13,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.sections import by_receiver
+from benchmarks.sections import by_receiver, run_sections
+from benchmarks.timing import print_table
 from ntfas_torch import evaluate
 
 MOST_GAP_DB, MOST_NMSE_DB = 1.5, -20
@@ -62,15 +62,32 @@ def judge(sizes: dict[str, int], frames: int) -> Verdict:
     return Verdict(sizes | offer, bool(offer), seconds, nmse_db, gap_db)
 
 
-if __name__ == "__main__":
+def random_systems(count: int = 100) -> None:
     verdicts = []
-    for seed in range(int(sys.argv[1]) if sys.argv[1:] else 100):
+    for seed in range(count):
         sizes = random_sizes(seed)
         # The mean of few unknowns varies much from frame to frame, and small systems are quick.
         verdicts.append(judge(sizes, 32 if sizes["users"] > 4 else 256))
-        print(seed, "well" if verdicts[-1].is_well else "POOR", verdicts[-1], flush=True)
+        if not verdicts[-1].is_well:
+            print(verdicts[-1])
     print(
         f"{sum(each.is_well for each in verdicts)} of {len(verdicts)} ran well, "
         f"{sum(each.mended for each in verdicts)} of them after a try: line. The slowest answer "
         f"took {max(each.seconds for each in verdicts):.1f} s."
     )
+
+
+def table() -> None:
+    rows = []
+    systems = [(2, 8, 2, 16), (4, 8, 4, 8), (4, 8, 4, 64), (4, 32, 4, 16), (4, 100, 8, 32)]
+    for sizes in [*systems, (8, 8, 4, 16), (8, 16, 4, 32), (16, 16, 4, 16), (16, 32, 8, 64)]:
+        system = dict(zip(("users", "ports", "rf_chains", "ris_elements"), sizes, strict=True))
+        system |= {"blocks": "auto", "slots": "auto"}
+        found = by_receiver(system=system, receivers=["fast", "crb"], snr_db=20, frames=200)
+        chosen = (found["fast"][f"system.{name}"] for name in ("blocks", "slots"))
+        rows.append([*sizes, *chosen, *(f"{row['nmse_db']:.1f}" for row in found.values())])
+    print_table("Sizes from auto", ["K", "N", "M", "Nr", "I", "P", "`fast`, dB", "`crb`, dB"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(table, random_systems)

@@ -17,8 +17,7 @@ def follow(page, run, smaller=True):
         elif language == "python":
             exec(code, names)
         elif language == "bash":
-            for line in code.replace("\\\n", " ").splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                if (command := program.removeprefix("ntfas-")) != program:
-                    run(command, *arguments, *(_SMALLER.get(command, []) if smaller else []))
+            for line in re.findall(r"^ntfas-(.*)", code, re.MULTILINE):
+                command, *arguments = shlex.split(line, comments=True)
+                run(command, *arguments, *(_SMALLER.get(command, []) if smaller else []))
     return names

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning import Trainer
 
 from ntfas_torch import RefinedReceiver, load_receiver, score, simulate
 from ntfas_torch.training.module import UnrolledTraining
@@ -110,3 +111,14 @@ def test_a_multirun_gives_each_job_a_folder(run):
         load_receiver(path).options()["layers"] for path in sorted(Path("out").glob("*/best.ckpt"))
     ]
     assert depths == [1, 2]
+
+
+def test_fit_is_called_as_lightning_2_5_takes_it(run, monkeypatch):
+    fit, calls = Trainer.fit, []
+
+    def older_fit(trainer, model, ckpt_path=None):
+        calls.append(fit(trainer, model, ckpt_path=ckpt_path))
+
+    monkeypatch.setattr(Trainer, "fit", older_fit)
+    run("train", *SHORT, "output=out")
+    assert len(calls) == 1

@@ -1,0 +1,43 @@
+"""The pages of the site that are made from elsewhere in the repository. MkDocs calls `on_files`."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from mkdocs.structure.files import File, Files
+
+import ntfas_torch
+
+ROOT = Path(__file__).parents[1]
+_MOVED = {
+    r"(\.\./)?docs/": "",
+    r"(\.\./)?examples/tutorial\.ipynb": "tutorial.md",
+    r"CONTRIBUTING\.md": "contributing.md",
+}
+
+
+def on_files(files: Files, config: Any) -> Files:
+    names = sorted(ntfas_torch.__all__, key=lambda name: (name[0].isupper(), name))
+    pages = {
+        "index.md": _read("README.md"),
+        "contributing.md": _read("CONTRIBUTING.md"),
+        "tutorial.md": "\n\n".join(
+            map(_cell, json.loads(_read("examples/tutorial.ipynb"))["cells"])
+        ),
+        "reference.md": "\n\n".join(["# Python", *(f"::: ntfas_torch.{name}" for name in names)]),
+    }
+    for name, text in pages.items():
+        for old, new in _MOVED.items():
+            text = re.sub(rf'(\]\(|src="){old}', rf"\g<1>{new}", text)
+        files.append(File.generated(config, name, content=text))
+    return files
+
+
+def _read(name: str) -> str:
+    return (ROOT / name).read_text("utf-8")
+
+
+def _cell(cell: dict[str, Any]) -> str:
+    text = "".join(cell["source"])
+    return f"```python\n{text}\n```" if cell["cell_type"] == "code" else text
