@@ -5,6 +5,7 @@ import sys
 import pytest
 import torch
 from hypothesis import settings
+from joblib.externals.loky import get_reusable_executor
 
 from ntfas_torch import System, design_schedule
 
@@ -39,6 +40,8 @@ def run(monkeypatch, capsys):
                 code = 0
             except SystemExit as stop:
                 code = stop.code
+        if "hydra/launcher=joblib" in arguments:  # its workers would stay, in this test's folder
+            get_reusable_executor(reuse=True).shutdown()
         printed = "".join(capsys.readouterr())
         assert code == status, printed
         assert "Traceback" not in printed

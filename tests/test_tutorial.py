@@ -15,6 +15,6 @@ def test_the_tutorial_runs_in_a_kernel_and_shows_its_figures(tmp_path, monkeypat
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
     printed = "".join(output.get("text", "") for output in outputs)
-    untrained, trained = map(float, re.findall(r"trained Score\D*?(-[\d.]+)", printed))
+    untrained, trained = map(float, re.findall(r"trained Score.*?nmse_db=(-?[\d.]+)", printed))
     assert trained < untrained - 3
     assert not list(tmp_path.iterdir())

@@ -22,10 +22,10 @@ def test_the_example_gains_on_frames_that_it_never_saw(run):
     refined, prior = map(float, column("test", "nmse_db"))
     assert prior < refined - 0.5
 
-    assert "LearnedPrior" in run(
-        *test, "receivers=[unrolled]", "checkpoint=out/best.ckpt", status=2
-    )
-    with pytest.raises(ValueError, match="LearnedPrior"):  # a checkpoint names no code to run
+    assert b"LearnedPrior" not in Path("out/best.ckpt").read_bytes()  # it names no code to run
+    refusal = run(*test, "receivers=[unrolled]", "checkpoint=out/best.ckpt", status=2)
+    assert "Name its class: +catalog.mine._target_=" in refusal
+    with pytest.raises(ValueError, match="into=Class"):
         load_receiver("out/best.ckpt")
 
 

@@ -17,6 +17,8 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.solvers.soft_bits import bit_ratios, point_scores
 
+pytest.importorskip("sionna")
+
 
 @pytest.fixture
 def random():
@@ -79,7 +81,7 @@ def test_a_words_result_does_not_depend_on_its_batch(random):
 def test_the_crc_stops_short_words_from_passing_wrongly(random):
     wrong = {}
     for code in LDPC(24, 48), LDPC(18, 48, crc=True):
-        bits, llr = noisy_words(code, 1500, 0.75, random)
+        bits, llr = noisy_words(code, 4500, 0.75, random)
         decoded = code.decode(llr)
         assert decoded.passed.float().mean() > 0.5
         wrong[code.crc] = (decoded.passed & (decoded.bits != bits).any(1)).sum()
