@@ -60,6 +60,7 @@ def documented_labels(bits, user, symbols, width, rate):
     [(100, "16psk", 0.5, 1), (100, "qpsk", 0.2, 1), (4002, "8psk", 0.75, 2)],
 )
 def test_the_labels_are_those_that_the_manual_describes(symbols, modulation, rate, words):
+    pytest.importorskip("sionna")
     points = Constellation(modulation)
     link = build_coding("ldpc", rate, System(users=2, symbols=symbols), points)
     bits = np.random.default_rng(100).integers(2, size=(2, link.information_bits))
@@ -70,6 +71,7 @@ def test_the_labels_are_those_that_the_manual_describes(symbols, modulation, rat
 
 
 def test_no_word_passes_from_silence_another_user_or_another_rotation():
+    pytest.importorskip("sionna")
     link = build_coding("ldpc", "1/2", System(), PSK)
     labels = link.encode(torch.zeros(4, 198))
     turned = torch.as_tensor(PSK.rotated_labels)[:, labels]
@@ -122,6 +124,7 @@ def test_a_code_that_returns_the_wrong_shape_is_named():
     ("rate", "symbols"), [(0.1, 100), (0.97, 100), (2, 100), ("half", 100), (0.5, 4), (0.1, 1)]
 )
 def test_what_cannot_be_served_is_refused_with_lines_that_work(rate, symbols):
+    pytest.importorskip("sionna")
     with pytest.raises(InputError) as refusal:
         build_coding("ldpc", rate, System(symbols=symbols), PSK)
     lines = str(refusal.value).split("\ntry: ")[1:]
