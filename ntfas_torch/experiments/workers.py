@@ -1,5 +1,6 @@
 """One run's batches, spread over processes. They only compute: the parent alone writes."""
 
+import faulthandler
 import logging
 import multiprocessing
 import os
@@ -120,6 +121,7 @@ def _start(
     for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
+    faulthandler.enable(2)  # loky would take sys.stderr, and die if that is redirected to memory
     logging.getLogger("ntfas_torch").setLevel(logging.ERROR)  # the parent has said it all
     torch.set_num_threads(1)
     keep_freed_memory()

@@ -16,7 +16,7 @@ from ntfas_torch.solvers import separation
 from ntfas_torch.training.fit import backend
 from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.plan import build_plan, build_receiver
-from tests.cli.helpers import QUICK, column, rows
+from tests.cli.helpers import QUICK, column, finish, rows, start
 from tests.cuda_stand_in import cuda_card
 
 
@@ -119,6 +119,10 @@ def test_ranks_take_the_gpus_from_the_named_one_and_need_no_nccl(monkeypatch):
     for has_nccl, expected in (True, "nccl"), (False, "gloo"):
         monkeypatch.setattr(torch.distributed, "is_nccl_available", lambda has=has_nccl: has)
         assert backend(plan) == expected
+
+
+def test_the_check_passes_as_a_command_on_the_cpu():
+    assert "No check failed on cpu" in finish(start("check", "device=cpu"), 0)
 
 
 def test_the_check_passes_on_a_sound_card(run):

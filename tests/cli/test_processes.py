@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -36,6 +37,19 @@ def test_workers_give_the_counts_of_one_process(monkeypatch, forks):
         evaluate(**options, workers=count, output=str(count))
     assert counts("1") == counts("2")
     assert len({row[2] for row in counts("2")}) > 1  # some points have stopped early
+
+
+def test_workers_start_after_threads_have_run_and_with_the_output_in_memory():
+    """In a process of its own, since pytest keeps to one thread and has a fault handler."""
+    script = """if True:
+        import contextlib, io, torch, ntfas_torch
+        torch.set_num_threads(2)
+        torch.ones(2000, 2000).sum()
+        with contextlib.redirect_stderr(io.StringIO()):
+            ntfas_torch.evaluate(receivers=["fast"], snr_db=10, frames=64, batch_size=16, workers=2)
+    """
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert b"64 frames a point" in done.stdout, done.stderr
 
 
 def working(process):
