@@ -91,14 +91,16 @@ def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
     index = torch.as_tensor(chosen, device=samples.device)
     weights = seeded_normal(0, samples, rank, len(chosen))
 
-    def subspace_step(samples: Tensor) -> tuple[Tensor, Tensor]:
-        right = _orthonormal(weights @ samples.index_select(1, index))
+    def subspace_step(samples: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         left = _orthonormal(correlate(samples, right))
-        right = _orthonormal(torch.bmm(left.conj_physical(), samples))
+        right = torch.bmm(left.conj_physical(), samples)
         return right, correlate(samples, right)
 
-    right, left = in_cache(subspace_step, samples)
-    return right, left
+    # What does not need all of Y is done for the whole batch, and so in far fewer calls.
+    sketch = _orthonormal(weights @ samples.index_select(1, index))
+    right, left = in_cache(subspace_step, samples, sketch)
+    to_orthonormal = whitener(row_gram(right))
+    return to_orthonormal @ right, to_orthonormal.conj_physical() @ left
 
 
 def _orthonormal(rows: Tensor) -> Tensor:
