@@ -71,7 +71,7 @@ class XAxis:
         ends = np.array([self._scaled.min() - margin, self._scaled.max() + margin])
         axes.set_xlim(*(np.exp(ends) if self._log else ends))
 
-        ticks = self._spaced_stops(0.065 * span / share)
+        ticks = self._spaced_stops(span / share / _CHARACTERS_ON_AN_AXIS)
         if len(ticks) < len(self.stops) == self.numbers and not companions:
             if not self._log:
                 whole = bool(np.all(self._places % 1 == 0))
@@ -88,10 +88,12 @@ class XAxis:
         if not self.numbers:
             _fit_words(axes, int(_CHARACTERS_ON_AN_AXIS * share / len(ticks)))
 
-    def _spaced_stops(self, gap: float) -> list[int]:
+    def _spaced_stops(self, character: float) -> list[int]:
         """The stops whose ticks keep clear of each other, and all that stand apart."""
-        kept = [0] if self.numbers else []
+        along, kept = self.chart.along, [0] if self.numbers else []
+        widths = [len(f"{row[along]:g}") for row in self.stops[: self.numbers]]
         for index in range(1, self.numbers):
+            gap = character * max(3.4, 1 + (widths[index] + widths[kept[-1]]) / 2)
             if self._scaled[index] - self._scaled[kept[-1]] >= gap:
                 kept.append(index)
         return kept + list(range(self.numbers, len(self.stops)))

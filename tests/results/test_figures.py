@@ -4,6 +4,7 @@ import io
 import logging
 import shutil
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import matplotlib
@@ -155,6 +156,15 @@ def test_a_point_without_noise_stands_apart_and_squeezes_nothing(tmp_path):
     assert ticks(figure) == ["0", "10", r"$\infty$"]
     assert points(figure, linestyle="None") == [(20, pytest.approx(-25))]
     assert figure.axes[0].get_ylim()[0] > -30
+
+
+@pytest.mark.parametrize("snrs", [np.arange(-10, 21, 2.5), np.arange(-12.75, -6, 0.75), range(9)])
+def test_the_ticks_keep_clear_of_each_other(tmp_path, snrs):
+    scores = {float(snr): levels(a=-snr) for snr in snrs}
+    figure = load_results(store(tmp_path, case(scores))).plot()
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[0].get_xticklabels()]
+    assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 3 * figure.dpi / 72
 
 
 def test_a_bound_outside_its_model_is_marked(tmp_path):
