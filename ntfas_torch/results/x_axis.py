@@ -93,7 +93,8 @@ class XAxis:
         along, kept = self.chart.along, [0] if self.numbers else []
         widths = [len(f"{row[along]:g}") for row in self.stops[: self.numbers]]
         for index in range(1, self.numbers):
-            gap = character * max(3.4, 1 + (widths[index] + widths[kept[-1]]) / 2)
+            # Half of both texts, whose digits are wider than the mean letter, and a space.
+            gap = character * max(3.4, 0.6 * (widths[index] + widths[kept[-1]]) + 1)
             if self._scaled[index] - self._scaled[kept[-1]] >= gap:
                 kept.append(index)
         return kept + list(range(self.numbers, len(self.stops)))
