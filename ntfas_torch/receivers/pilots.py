@@ -106,7 +106,7 @@ class PilotReceiver(Receiver):
         adjoint = updates.adjoint(channels.composite(updates.phases))
         found = _detected(batch, adjoint, channel_unknowns(updates.schedule))
         if users <= known < batch.samples.shape[-1]:
-            free = free_adjoint(correlation, gram)
+            free = free_adjoint(correlation, gram, adjoint)
             other = _detected(batch, free, free.shape[1:].numel())
             is_better = (other[-1] < found[-1]) & _is_regular(gram)
             found = tuple(

@@ -8,7 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import inner, inverse, row_gram
+from ntfas_torch.linalg import energy, inverse, real_diagonal, row_gram, whitener
+
+_RIDGE = 1e-4
+"""As a share of a user's energy. Short frames of few points often have dependent rows in X."""
 
 
 class Misfit(NamedTuple):
@@ -24,9 +27,13 @@ class Misfit(NamedTuple):
         return self.excess > self.noise * self.freedom * (1 + deviations * self.scatter)
 
 
-def free_adjoint(correlation: Tensor, gram: Tensor) -> Tensor:
-    """A^H = (X X^H)^-1 X Y^H (B, K, I*P*M) of the best A, from `correlate(Y, X)` and X X^H."""
-    return inverse(gram) @ correlation.conj_physical()
+def free_adjoint(correlation: Tensor, gram: Tensor, model: Tensor) -> Tensor:
+    """A^H = (X X^H)^-1 X Y^H (B, K, I*P*M) of the best A, from `correlate(Y, X)` and X X^H.
+
+    What dependent rows of X leave open is taken from the `model`'s A^H.
+    """
+    unexplained = correlation.conj_physical() - gram @ model
+    return model + inverse(gram, _RIDGE * real_diagonal(gram)) @ unexplained
 
 
 @torch.no_grad()
@@ -42,12 +49,13 @@ def misfit(
     """
     (_, users, rows), length = adjoint.shape, symbols.shape[-1]
     gram = row_gram(symbols)
-    free = free_adjoint(correlation, gram)
-    gap = free - adjoint
+    # Not through the free A, which is all rounding where the rows of X are dependent.
+    to_orthonormal = whitener(gram)
+    explained = to_orthonormal @ correlation.conj_physical()
     rounding = 16 * torch.finfo(total.dtype).eps * total
-    excess = inner(gap, gram @ gap) - rounding
+    excess = energy(explained - (to_orthonormal @ gram) @ adjoint) - rounding
     spare, freedom = rows * (length - users), max(rows * users - unknowns, 1)
     if spare <= 0:
         return Misfit(excess, torch.full_like(total, torch.inf), freedom, 0.0)
-    noise = (total - inner(free, correlation.conj())).clamp_min(0) / spare
+    noise = (total - energy(explained)).clamp_min(0) / spare
     return Misfit(excess, noise, freedom, (1 / freedom + 1 / spare) ** 0.5)

@@ -115,7 +115,7 @@ class Rounds:
         adjoint = updates.adjoint(channels.composite(updates.phases))
         follows = known.follows_model[:, None, None]
         if not (is_readable(follows) and follows.all()):
-            adjoint = torch.where(follows, adjoint, free_adjoint(correlation, gram))
+            adjoint = torch.where(follows, adjoint, free_adjoint(correlation, gram, adjoint))
         fit = detect(known.samples, adjoint)
 
         # Outside the model the symbols' error is more than noise, so it is measured as well.

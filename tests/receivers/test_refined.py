@@ -52,6 +52,18 @@ def test_likelihood_ratios_predict_their_own_errors(schedule, modulation, snr_db
     assert torch.sigmoid(-llr.abs()).mean() == pytest.approx(counted.item(), rel=0.25)
 
 
+@pytest.mark.parametrize("error_deg", [0, 15])
+def test_users_who_send_the_same_symbols_are_still_told_apart(schedule, error_deg):
+    """Their codes differ, but a channel that is free in every row cannot be fitted to them."""
+    options = {"modulation": "bpsk", "symbols": 10, "hardware": {"ris_error_deg": error_deg}}
+    frames = simulate(schedule, 500, 50, **options)
+    dependent = torch.linalg.matrix_rank(frames.symbols) < 4
+    refined, bals, _ = scores(schedule, frames, "bpsk")
+    assert dependent.sum() > 3
+    assert refined.bit_errors.sum() == bals.bit_errors.sum() == 0
+    assert (refined.nmse / bals.nmse)[dependent].mean() < 1.2
+
+
 def test_a_doubtful_rotation_shows_in_the_likelihood_ratios(schedule):
     """A reference halfway between two BPSK rotations leaves every bit open."""
     frames = simulate(schedule, 1, 10, modulation="bpsk")
