@@ -29,7 +29,7 @@ _HYDRA_FLAGS = (
 
 def check_arguments(command: str, arguments: Sequence[str]) -> None:
     """Catch the habits of other programs: `--frames 100`, and a file named without its option."""
-    for word, following in zip(arguments, [*arguments[1:], ""], strict=True):
+    for word, following in pairwise([*arguments, ""]):
         flag, _, value = word.removeprefix("--").partition("=")
         if word.startswith("--") and not any(
             each.startswith(flag) for each in _HYDRA_FLAGS.split()

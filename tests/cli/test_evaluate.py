@@ -133,6 +133,8 @@ def test_a_default_receiver_is_left_out_and_a_named_one_refused(run):
 
 @pytest.mark.parametrize("name", [path.stem for path in (ROOT / "conf/experiment").iterdir()])
 def test_every_experiment_runs(run, name):
+    if name == "coded":
+        pytest.importorskip("sionna")
     printed = run("evaluate", f"experiment={name}", "frames=2", "snr_db=5", "output=out")
     assert "Leaving out" not in printed
     assert set(column("out", "failed")) == {"0"}

@@ -21,6 +21,13 @@ design: none
 SAME = "system.users=2", "channel=rician", "snr_db=[5,10,15]", "frames=10"
 
 
+def test_the_commands_with_no_option_at_all(run):
+    assert "500 frames a point" in finish(start("evaluate"))
+    (figure,) = Path("outputs").glob("*/*/ber.png")
+    assert len(column(figure.parent, "receiver")) == 8 * 7
+    assert "Name both files" in run("decode", status=2)
+
+
 @pytest.mark.parametrize(
     ("text", "points"),
     [

@@ -31,7 +31,10 @@ def test_gauge_and_units_do_not_matter(channels, method, ports):
     h, g = channels(5, ports)
     factors = channels(5, 1, seed=1)[0] * np.logspace(-20, 20, 8)
     plain = [values.astype(np.complex64) for values in (h, g)]
-    moved = [(h * factors).astype(np.complex64), (1e-12 * g / factors.mT).astype(np.complex64)]
+    moved = [
+        (h * factors).astype(np.complex64),
+        (1e-12 * g / factors.swapaxes(1, 2)).astype(np.complex64),
+    ]
     assert_same(
         design_link(*plain, 4, 10, method=method), design_link(*moved, 4, 250, method=method)
     )
