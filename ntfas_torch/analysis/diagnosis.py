@@ -15,6 +15,8 @@ _FAINTEST_DB = -12
 _POWER_STEPS = 12
 _ROUNDING = 1e-12
 """The share of their energy by which data that were stored in single precision may be off."""
+_ESTIMATES_ROUNDING = 1e-10
+"""The share that a receiver in single precision may leave unexplained without any noise."""
 _ENTRIES = 2**20
 """About the most entries in one array of a chunk of frames."""
 
@@ -190,7 +192,8 @@ def _compare(
 
     gram = row_gram(fitted) / variance[:, None, None]
     left = Leftover(free - mixing, gram @ whitener(gram).mH, spare)
-    misfit = energy((free - mixing) @ fitted) / (variance * max(spare, 1))
+    excess = (energy((free - mixing) @ fitted) - _ESTIMATES_ROUNDING).clamp_min(0)
+    misfit = excess / (variance * max(spare, 1))
     colour = _largest_power(noise) / (variance * (rows**0.5 + length**0.5) ** 2)
     noise_energy = variance * rows * length
     snr_db = 10 * ((1 - noise_energy).clamp_min(1e-6) / noise_energy).log10()

@@ -75,6 +75,13 @@ def test_frames_that_were_read_wrongly_point_to_nothing(schedule, spoil):
     assert not (fit.points_to_direct_link | fit.points_to_drift).any()
 
 
+@pytest.mark.parametrize("users", [4, 8])
+def test_a_receivers_rounding_is_no_misfit_of_frames_without_noise(users):
+    frames = simulate(System(users), 100, np.inf)
+    estimate = BALSReceiver(frames.schedule)(frames.received, frames.reference)
+    assert check_fit(estimate, frames.received, frames.schedule).fits.all()
+
+
 def test_an_estimated_direct_link_is_no_misfit():
     frames = simulate(WITH_DIRECT, FRAMES, 20, direct_db=0)
     estimate = true_estimate(frames, direct=frames.direct)
