@@ -52,7 +52,7 @@ class _Drawing:
             if index and self.one_scale:
                 axes.sharey(all_axes[0])
                 axes.tick_params(which="both", labelleft=index % columns == 0)
-            elif self.metric.is_rate:
+            if self.metric.is_rate:  # also after sharey, which leaves the points' places linear
                 axes.set(yscale="log", ylim=self.decades(panel))
                 axes.yaxis.set_minor_formatter(NullFormatter())
             for curve, marked in zip(panel.curves, self.marked(panel, looks), strict=True):

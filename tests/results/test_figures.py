@@ -167,6 +167,19 @@ def test_the_ticks_keep_clear_of_each_other(tmp_path, snrs):
     assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 3 * figure.dpi / 72
 
 
+def test_every_panel_draws_an_error_rate_at_the_same_height(tmp_path):
+    def scores(errors):
+        return records(**{name: {"bit_errors": np.full(50, errors)} for name in "abc"})
+
+    cases = (case({0: scores(100), 10: scores(k)}, swept={"system.users": k}) for k in (1, 2, 4))
+    figure = load_results(store(tmp_path, *cases)).plot("ber")
+    assert len(figure.axes) == 3
+    for axes in figure.axes:
+        low, high = np.log10(axes.get_ylim())
+        _, height = (axes.transData - axes.transAxes).transform((0, 1e-2))
+        assert height == pytest.approx((-2 - low) / (high - low))
+
+
 def test_a_bound_outside_its_model_is_marked(tmp_path):
     scores = records(bals={"nmse": np.ones(4), "iterations": 3}, crb={"nmse": np.full(4, 0.1)})
     caveats = {"crb": "doppler, hardware.cfo", "bals": "doppler"}
