@@ -19,7 +19,7 @@ from ntfas_torch import (
     score,
     simulate,
 )
-from ntfas_torch.analysis import intervals
+from ntfas_torch.metrics import intervals
 from ntfas_torch.model.constellation import NAMES
 from ntfas_torch.model.frames import Frames
 from ntfas_torch.receivers.checkpoint import shipped_checkpoint

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.timing import print_table
-from ntfas_torch.analysis import intervals
 from ntfas_torch.cli.console import fail, plain_errors
+from ntfas_torch.metrics import intervals
 from ntfas_torch.results.folder import read_record
 from ntfas_torch.results.rows import Series, read_series
 

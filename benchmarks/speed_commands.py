@@ -18,8 +18,8 @@ from ntfas_torch.cli.known_options import CONF
 from ntfas_torch.cli.launch import plain
 from ntfas_torch.experiments import scoring
 from ntfas_torch.experiments.case import build_case
-from ntfas_torch.experiments.contenders import SemiBlind, Trial
-from ntfas_torch.experiments.sweep import sweep
+from ntfas_torch.experiments.methods import FrameBatch, SemiBlind
+from ntfas_torch.experiments.monte_carlo import sweep
 from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.results.store import ScoreFile
 from ntfas_torch.training.losses import log_loss
@@ -27,7 +27,7 @@ from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.plan import GROUP, build_plan, build_receiver
 
 _PHASES = {
-    "drawing": [(Scenario, "truth"), (Trial, "received")],
+    "drawing": [(Scenario, "truth"), (FrameBatch, "received")],
     "receiving": [(SemiBlind, "__call__")],
     "designing": [(scoring, "rate")],
     "scoring": [(scoring, "score_outcome")],

@@ -38,7 +38,7 @@ def measure(job: str, sizes: dict[str, int], frames: int) -> tuple[float, float]
     """The CPU seconds per frame, and the mean rate in bit/s/Hz or the bound in dB."""
     # Not at the top, where the checkout is yet to be chosen.
     from ntfas_torch import System, design_link, design_schedule, spectral_efficiency
-    from ntfas_torch.analysis.bounds import cascade_crb
+    from ntfas_torch.metrics.bounds import cascade_crb
 
     system, rng = System(**sizes), np.random.default_rng(0)
 

@@ -9,11 +9,11 @@ from benchmarks import literal
 from benchmarks.literal_link import design_by_svd
 from benchmarks.timing import FRAMES, SNR_DB, interleaved, print_table, threads
 from ntfas_torch import System, design_link, design_schedule, simulate, spectral_efficiency
-from ntfas_torch.analysis.metrics import nmse
+from ntfas_torch.bals.least_squares import LeastSquares, correlate
+from ntfas_torch.bals.second_stage import separate
 from ntfas_torch.linalg import khatri_rao, row_gram
 from ntfas_torch.link.rate import Link
-from ntfas_torch.solvers.separation import separate
-from ntfas_torch.solvers.updates import Updates, correlate
+from ntfas_torch.metrics.scores import nmse
 
 ROUNDS = 16
 _LOOPED_FRAMES = FRAMES // ROUNDS
@@ -29,7 +29,7 @@ def compare_second_stage(device: torch.device) -> None:
     system = System()
     schedule = design_schedule(system)
     frames = simulate(schedule, FRAMES, SNR_DB, device=device)
-    updates = Updates(schedule, frames.received)
+    updates = LeastSquares(schedule, frames.received)
     correlation = correlate(frames.received.flatten(1, 3), frames.symbols)
     channel = updates.channel(correlation, row_gram(frames.symbols))
     tensors, elements = channel.numpy(force=True).astype(complex), system.ris_elements

@@ -55,19 +55,19 @@ catalog:
     label: TALS, PF protocol
     protocol: pf
   data_aided:
-    _target_: ntfas_torch.experiments.contenders.DataAided
+    _target_: ntfas_torch.experiments.methods.DataAided
     label: Data-aided
   perfect_csi:
-    _target_: ntfas_torch.experiments.contenders.PerfectCSI
+    _target_: ntfas_torch.experiments.methods.PerfectCSI
     label: Perfect CSI
   random_design:
-    _target_: ntfas_torch.experiments.contenders.RandomDesign
+    _target_: ntfas_torch.experiments.methods.RandomDesign
     label: Random ports and phases
   crb:
-    _target_: ntfas_torch.experiments.contenders.Bound
+    _target_: ntfas_torch.experiments.methods.Bound
     label: CRB
   crb_known_symbols:
-    _target_: ntfas_torch.experiments.contenders.Bound
+    _target_: ntfas_torch.experiments.methods.Bound
     label: CRB, known symbols
     known_symbols: true
 

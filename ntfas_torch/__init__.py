@@ -8,17 +8,17 @@ from ntfas_torch.aliases import AliasFinder
 
 __version__ = "0.2.0"
 
-sys.meta_path.append(AliasFinder())
+sys.meta_path.insert(0, AliasFinder())
 
 if TYPE_CHECKING:
-    from ntfas_torch.analysis.bounds import cramer_rao_bound as cramer_rao_bound
-    from ntfas_torch.analysis.diagnosis import check_fit as check_fit
-    from ntfas_torch.analysis.metrics import score as score
     from ntfas_torch.coding.code import Code as Code
     from ntfas_torch.errors import AccuracyWarning as AccuracyWarning
     from ntfas_torch.experiments.api import evaluate as evaluate
     from ntfas_torch.link.design import design_link as design_link
     from ntfas_torch.link.rate import spectral_efficiency as spectral_efficiency
+    from ntfas_torch.metrics.bounds import cramer_rao_bound as cramer_rao_bound
+    from ntfas_torch.metrics.diagnosis import check_fit as check_fit
+    from ntfas_torch.metrics.scores import score as score
     from ntfas_torch.model.channels import Channel as Channel
     from ntfas_torch.model.channels import Jakes as Jakes
     from ntfas_torch.model.channels import Rayleigh as Rayleigh
@@ -74,8 +74,8 @@ _HOMES = {
     "Training": "training.outcome",
     "TrilinearReceiver": "receivers.trilinear",
     "TurboReceiver": "receivers.turbo",
-    "check_fit": "analysis.diagnosis",
-    "cramer_rao_bound": "analysis.bounds",
+    "check_fit": "metrics.diagnosis",
+    "cramer_rao_bound": "metrics.bounds",
     "data_aided": "receivers.genies",
     "design_link": "link.design",
     "design_schedule": "model.schedule_design",
@@ -86,7 +86,7 @@ _HOMES = {
     "orthogonal_pilots": "receivers.pilots",
     "perfect_csi": "receivers.genies",
     "save_receiver": "receivers.checkpoint",
-    "score": "analysis.metrics",
+    "score": "metrics.scores",
     "simulate": "options.simulate",
     "spectral_efficiency": "link.rate",
     "train": "training.api",

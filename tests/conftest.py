@@ -33,7 +33,7 @@ def run(monkeypatch, capsys):
             patch.setattr(logging.root, "handlers", [])  # Hydra's would outlive their stream
             patch.setattr(sys, "argv", [command, *map(str, arguments)])
             if not figures:
-                patch.setattr("ntfas_torch.results.figures.draw_results", lambda *_: None)
+                patch.setattr("ntfas_torch.results.plotting.figures.draw_results", lambda *_: None)
                 patch.setattr("ntfas_torch.training.run.draw_training", lambda *_: None)
             try:
                 importlib.import_module(f"ntfas_torch.cli.{command}").main()

@@ -43,7 +43,9 @@ def test_a_study_ends_in_its_figures(title, run, monkeypatch):
     traced = {"H": (1, 8, 1, 16, 1, 5), "G": (1, 16, 4, 1, 1, 5), "D": (1, 8, 4, 1, 1, 5)}
     np.savez("traced.npz", **{name: 1e-5 * draw(*shape) for name, shape in traced.items()})
     saved = []
-    monkeypatch.setattr("ntfas_torch.results.figures.save", lambda _, *stems: saved.extend(stems))
+    monkeypatch.setattr(
+        "ntfas_torch.results.plotting.figures.save", lambda _, *stems: saved.extend(stems)
+    )
     follow(RECIPES[title], lambda *words: run(*words, figures=True))
     promised = re.search(r"The figures?\s(?:is|are)\s`([\w.]+)`(?:\sand\s`(\w+)`)?", RECIPES[title])
     assert set(filter(None, promised.groups())) <= {stem.name for stem in saved}

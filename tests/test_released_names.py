@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ntfas_torch.aliases import ALIASES
+from ntfas_torch.aliases import ALIASES, current_home
 
 
 def released():
@@ -33,7 +33,12 @@ def test_a_released_module_has_its_names_and_arguments(module, names):
             assert set(named) <= set(present), line
 
 
-@pytest.mark.parametrize(("old", "new"), [pair for pair in ALIASES.items() if ":" not in pair[0]])
-def test_an_old_path_gives_the_module_itself(old, new):
-    assert import_module(old) is import_module(new)
-    assert import_module(new).__spec__.name == new
+@pytest.mark.parametrize("old", ALIASES)
+def test_an_old_path_gives_the_thing_itself(old):
+    module, _, name = old.partition(":")
+    home, new_name = current_home(module, name)
+    assert import_module(home).__spec__.name == home
+    if name:
+        assert getattr(import_module(module), name) is getattr(import_module(home), new_name)
+    else:
+        assert import_module(module) is import_module(home)

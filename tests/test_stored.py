@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from ntfas_torch import System, load_receiver, load_results, simulate
-from ntfas_torch.analysis.metrics import nmse
 from ntfas_torch.io.frames import read_frames
 from ntfas_torch.linalg import as_complex, khatri_rao
+from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.results.report import report
 from tests.manual import follow
 
-VERSIONS = sorted((Path(__file__).parent / "stored").glob("v*"))
+VERSIONS = sorted(path.parent for path in (Path(__file__).parent / "stored").glob("v*/run"))
 pytestmark = pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
 
 

@@ -18,7 +18,7 @@ from ntfas_torch.cli.console import plain_errors
 if TYPE_CHECKING:
     import torch
 
-    from ntfas_torch.probes.finding import Probe
+    from ntfas_torch.selftest.finding import Probe
 
 _LIBRARIES = ("numpy", "scipy", "h5py", "lightning", "hydra-core", "matplotlib", "sionna-no-rt")
 
@@ -37,7 +37,7 @@ def main() -> None:
         one_of("option", name, ["device"])
         # Not before --help has had its turn.
         from ntfas_torch.model.draws import choose_device
-        from ntfas_torch.probes.suite import all_probes
+        from ntfas_torch.selftest.suite import all_probes
 
         device, began = choose_device(value), time.monotonic()
         keep_freed_memory()

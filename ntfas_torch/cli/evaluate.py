@@ -5,7 +5,6 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 
-from ntfas_torch.aliases import moved_names
 from ntfas_torch.allocator import lasting_imports
 from ntfas_torch.cli.launch import Job, launch
 
@@ -17,7 +16,7 @@ def main() -> None:
 def _run(job: Job) -> None:
     with lasting_imports():  # not before --help has had its turn
         from ntfas_torch.experiments.run import evaluate
-        from ntfas_torch.experiments.variants import PER_RUN, expand, value_of
+        from ntfas_torch.experiments.sweep_points import PER_RUN, expand, value_of
 
     options, groups = job.options, HydraConfig.get().runtime.choices
     of_job = {
@@ -31,8 +30,6 @@ def _run(job: Job) -> None:
     ]
     evaluate(options, variants, job.folder, job.typed, jobs=job.at_once, to_resume=job.to_resume)
 
-
-__getattr__ = moved_names(__name__)
 
 if __name__ == "__main__":
     main()

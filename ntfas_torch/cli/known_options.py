@@ -9,9 +9,8 @@ from typing import Any
 
 from hydra.errors import OverrideParseException
 
-from ntfas_torch.aliases import moved_names
 from ntfas_torch.errors import OptionError
-from ntfas_torch.options.known import (
+from ntfas_torch.options.schema import (
     OPEN_OPTIONS,
     check_channel_option,
     check_name,
@@ -91,6 +90,3 @@ def _not_an_option(name: str, known: dict[str, Any]) -> str:
     if known:
         check_name(name, known, name.removesuffix(leaf))
     return f"Unknown option {name!r}. See --help."
-
-
-__getattr__ = moved_names(__name__)

@@ -30,7 +30,7 @@ from ntfas_torch.cli.known_options import check_arguments, explained
 from ntfas_torch.cli.user_configs import register_user_configs
 from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.atomic import expand_home, make_folder
-from ntfas_torch.options.known import CONF, check_names, default_options, with_defaults
+from ntfas_torch.options.schema import CONF, check_names, default_options, with_defaults
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.analysis.diagnosis import check_fit
-from ntfas_torch.analysis.metrics import decode_words
 from ntfas_torch.checks import one_of
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.decoding.hints import distance_to_points, suggest_models
@@ -18,12 +16,14 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.io.frames import Recording
 from ntfas_torch.io.write import check_output, write_estimates
 from ntfas_torch.linalg import khatri_rao
+from ntfas_torch.metrics.diagnosis import check_fit
+from ntfas_torch.metrics.scores import decode_words
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import choose_device, complex_dtype
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.options import values
 from ntfas_torch.options.codes import build_coding
-from ntfas_torch.options.entries import Entry, with_checkpoint
+from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
 from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.receivers.calibration import load_calibration
 from ntfas_torch.receivers.call import call_receiver, has_fixed_depth
@@ -91,10 +91,10 @@ def decode(options: Mapping[str, Any]) -> None:
     _write(output, recording, results, constellation)
 
 
-def _entry(options: Mapping[str, Any]) -> Entry:
+def _entry(options: Mapping[str, Any]) -> ReceiverConfig:
     catalog, checkpoint = options["catalog"], options["checkpoint"]
     name = one_of("receiver", options["receiver"], catalog)
-    entry = with_checkpoint({name: Entry.parse(name, catalog[name])}, checkpoint)[name]
+    entry = with_checkpoint({name: ReceiverConfig.parse(name, catalog[name])}, checkpoint)[name]
     if getattr(entry.target, "simulated_only", False):
         raise InputError(
             f"{name} needs the truth or another protocol, and runs only in ntfas-evaluate. Choose "

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.analysis.metrics import nmse
 from ntfas_torch.io.frames import Recording
 from ntfas_torch.linalg import khatri_rao, squared_magnitude
+from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.model.constellation import NAMES, Constellation
 from ntfas_torch.model.system import System
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ntfas_torch.errors import OptionError
 from ntfas_torch.experiments import run
-from ntfas_torch.experiments.variants import expand
+from ntfas_torch.experiments.sweep_points import expand
 from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.notices import printed_notices
 from ntfas_torch.options.compose import compose, resolved

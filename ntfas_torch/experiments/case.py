@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ntfas_torch.aliases import moved_names
 from ntfas_torch.experiments.batches import batch_size
-from ntfas_torch.experiments.contenders import Trial
-from ntfas_torch.experiments.entrants import Entrant, build_entrants
+from ntfas_torch.experiments.method_setup import ConfiguredMethod, build_entrants
+from ntfas_torch.experiments.methods import FrameBatch
 from ntfas_torch.experiments.options import CaseOptions
 from ntfas_torch.link.design import resolve_method
 from ntfas_torch.link.phases import allowed_values
@@ -33,7 +32,7 @@ class Case:
     """
 
     scenario: Scenario
-    entrants: dict[str, Entrant]
+    entrants: dict[str, ConfiguredMethod]
     snr_db: list[float]
     frames: range
     batch_size: int
@@ -59,11 +58,11 @@ class Case:
         device = self.scenario.device
         return torch.cuda.get_device_name(device) if device.type == "cuda" else None
 
-    def trial(self, start: int, count: int) -> Trial:
+    def trial(self, start: int, count: int) -> FrameBatch:
         """Frames `start` to `start + count - 1` of this case's own."""
         draws = self.scenario.draws(self.frames.start + start, count)
         truth = self.scenario.truth(draws)
-        return Trial(draws, truth if self.payload is None else self.payload.fill(truth, draws))
+        return FrameBatch(draws, truth if self.payload is None else self.payload.fill(truth, draws))
 
     def record(self) -> dict[str, Any]:
         """What `run.json` says of it."""
@@ -169,6 +168,3 @@ def _schedule_digest(scenario: Scenario) -> str:
 
 def _pairs(values: np.ndarray) -> dict[str, Any]:
     return {"real": values.real.tolist(), "imag": values.imag.tolist()}
-
-
-__getattr__ = moved_names(__name__)

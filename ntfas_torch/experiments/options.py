@@ -8,7 +8,7 @@ from ntfas_torch.checks import one_of, switch, whole_number
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.link.design import METHODS
 from ntfas_torch.link.phases import phase_levels
-from ntfas_torch.options.entries import Entry, with_checkpoint
+from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
 from ntfas_torch.options.values import snr_points
 
 MOST_FRAMES = 10**9
@@ -27,7 +27,7 @@ class CaseOptions:
     snr_db: list[float]
     frames: range
     target_errors: int | None
-    entries: dict[str, Entry]
+    entries: dict[str, ReceiverConfig]
     named: bool
     checkpoint: str | None
     calibration: str | None
@@ -54,7 +54,7 @@ class CaseOptions:
         if "tracking" in joining and catalog.get("turbo", {}).get("base") == "auto":
             catalog = {**catalog, "turbo": catalog["turbo"] | {"base": "tracking"}}
         entries = {
-            name: Entry.parse(name, catalog[name])
+            name: ReceiverConfig.parse(name, catalog[name])
             for name in (one_of("receiver", each, catalog) for each in names)
         }
         return cls(

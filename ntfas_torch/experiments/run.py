@@ -7,15 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ntfas_torch.aliases import moved_names
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments import export, workers
 from ntfas_torch.experiments.case import Case, build_case
+from ntfas_torch.experiments.monte_carlo import Point
 from ntfas_torch.experiments.options import RunOptions
-from ntfas_torch.experiments.pace import score_points, show_progress, worker_count
-from ntfas_torch.experiments.remarks import tell_of_models, warn_of_unused
-from ntfas_torch.experiments.sweep import Point
-from ntfas_torch.experiments.variants import Variant, value_of
+from ntfas_torch.experiments.preflight import tell_of_models, warn_of_unused
+from ntfas_torch.experiments.scheduler import score_points, show_progress, worker_count
+from ntfas_torch.experiments.sweep_points import SweepPoint, value_of
 from ntfas_torch.model.frames import SNR_DEFINITION
 from ntfas_torch.results.folder import claim_folder
 from ntfas_torch.results.publish import PRODUCTS, publish_run, update_tables
@@ -29,7 +28,7 @@ log = logging.getLogger(__name__)
 
 def evaluate(
     options: Mapping[str, Any],
-    variants: Sequence[Variant | tuple[Mapping[str, Any], Mapping[str, Any]]],
+    variants: Sequence[SweepPoint | tuple[Mapping[str, Any], Mapping[str, Any]]],
     folder: Path,
     typed: Collection[str] = (),
     *,
@@ -48,7 +47,7 @@ def evaluate(
         jobs: how many runs share this machine.
         to_resume: the option that leads back to the folder, if that is not `output=folder`.
     """
-    each = [Variant(*variant) for variant in variants]
+    each = [SweepPoint(*variant) for variant in variants]
     own = RunOptions.parse(options, each[0].swept)
     build = partial(_build_case, each, typed, jobs)
     cases = [build(index) for index in range(len(each))]
@@ -86,7 +85,9 @@ def evaluate(
         return publish_run(folder, record, files=kept)
 
 
-def _build_case(variants: Sequence[Variant], typed: Collection[str], jobs: int, index: int) -> Case:
+def _build_case(
+    variants: Sequence[SweepPoint], typed: Collection[str], jobs: int, index: int
+) -> Case:
     # A receiver joins all cases or none, so that its curve has no gaps.
     joining = [
         name
@@ -98,7 +99,10 @@ def _build_case(variants: Sequence[Variant], typed: Collection[str], jobs: int, 
 
 
 def _record(
-    options: Mapping[str, Any], own: RunOptions, variants: Sequence[Variant], cases: Sequence[Case]
+    options: Mapping[str, Any],
+    own: RunOptions,
+    variants: Sequence[SweepPoint],
+    cases: Sequence[Case],
 ) -> dict[str, Any]:
     """The content of `run.json`. Its identity has files' digests in place of their paths."""
     identity = {key: options[key] for key in _SPLITTING}
@@ -119,6 +123,3 @@ def _record(
         "cases": records,
         "identity": identity,
     }
-
-
-__getattr__ = moved_names(__name__)

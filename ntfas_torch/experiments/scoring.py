@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.analysis.metrics import (
+from ntfas_torch.experiments.case import Case, ConfiguredMethod
+from ntfas_torch.experiments.methods import FrameBatch, Outcome
+from ntfas_torch.linalg import khatri_rao
+from ntfas_torch.link.design import design_link
+from ntfas_torch.link.rate import Link, spectral_efficiency
+from ntfas_torch.metrics.scores import (
     count_errors,
     count_user_errors,
     count_word_errors,
     decode_words,
     nmse,
 )
-from ntfas_torch.experiments.case import Case, Entrant
-from ntfas_torch.experiments.contenders import Outcome, Trial
-from ntfas_torch.linalg import khatri_rao
-from ntfas_torch.link.design import design_link
-from ntfas_torch.link.rate import Link, spectral_efficiency
 
 FIELDS = {
     "failed": "?",
@@ -37,7 +37,7 @@ FIELDS = {
 }
 
 
-def score_batch(case: Case, trial: Trial, snr_db: float) -> np.ndarray:
+def score_batch(case: Case, trial: FrameBatch, snr_db: float) -> np.ndarray:
     """Records (F,), in which `scores[receiver][field]` exists for each field that applies."""
     columns: dict[str, dict[str, Tensor]] = {name: {} for name in case.entrants}
     # Contenders on one protocol run together, and so share one Y while it is in the cache.
@@ -66,7 +66,7 @@ def score_batch(case: Case, trial: Trial, snr_db: float) -> np.ndarray:
     return scores
 
 
-def score_outcome(outcome: Outcome, trial: Trial) -> dict[str, Tensor]:
+def score_outcome(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
     """The fields, each (F,) or a scalar, that need no link design."""
     truth = trial.truth
     fields = {"failed": torch.tensor(False) if outcome.ok is None else ~outcome.ok}
@@ -85,7 +85,9 @@ def score_outcome(outcome: Outcome, trial: Trial) -> dict[str, Tensor]:
     return fields
 
 
-def rate(case: Case, entrant: Entrant, outcome: Outcome, trial: Trial, snr_db: float) -> Tensor:
+def rate(
+    case: Case, entrant: ConfiguredMethod, outcome: Outcome, trial: FrameBatch, snr_db: float
+) -> Tensor:
     """The rate (F,) on the true channels, of the link chosen from the contender's channels."""
     link, truth = outcome.link, trial.truth
     assert link is not None
@@ -112,7 +114,7 @@ def rate(case: Case, entrant: Entrant, outcome: Outcome, trial: Trial, snr_db: f
 
 
 def _score_words(
-    entrant: Entrant, outcome: Outcome, trial: Trial, snr_db: float
+    entrant: ConfiguredMethod, outcome: Outcome, trial: FrameBatch, snr_db: float
 ) -> dict[str, Tensor]:
     truth, protocol = trial.truth, entrant.contender.protocol
     assert truth.coding is not None
@@ -126,7 +128,7 @@ def _score_words(
     return {name: flags.sum((1, 2)) for name, flags in fields.items()}
 
 
-def _score_users(outcome: Outcome, trial: Trial) -> dict[str, Tensor]:
+def _score_users(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
     truth, fields = trial.truth, {}
     if outcome.channels is not None:
         ris_to_bs, user_to_ris = outcome.channels
@@ -139,7 +141,7 @@ def _score_users(outcome: Outcome, trial: Trial) -> dict[str, Tensor]:
     return fields
 
 
-def _timed(entrant: Entrant, trial: Trial, snr_db: float) -> tuple[Outcome, float]:
+def _timed(entrant: ConfiguredMethod, trial: FrameBatch, snr_db: float) -> tuple[Outcome, float]:
     """The outcome, and the seconds that the contender alone took."""
     contender, device = entrant.contender, trial.draws.device
     if contender.protocol is not None:

@@ -23,7 +23,7 @@ import torch
 from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments.case import Case
-from ntfas_torch.experiments.sweep import Point, score_frames, steps
+from ntfas_torch.experiments.monte_carlo import Point, score_frames, steps
 
 FORKS = sys.platform == "linux"
 """A fork starts at once, with PyTorch loaded. On other systems it is unsafe or does not exist."""

@@ -9,7 +9,7 @@ from ntfas_torch.io.axes_option import parse_axes, spell_axes
 from ntfas_torch.io.layout import (
     FRAMES,
     PARTS,
-    Fit,
+    AxisMatch,
     FrameAxis,
     Layout,
     Order,
@@ -119,7 +119,7 @@ def _nearest(readings: list[Reading], stored: Sequence[Stored]) -> list[Reading]
         for layout in framed:
             # Frames at the other end than in the main array are as unusual as a permutation.
             if layout.frame_axis != framed[0].frame_axis:
-                fits[layout.role.letter] += Fit.PERMUTED
+                fits[layout.role.letter] += AxisMatch.PERMUTED
         return tuple(fits.get(array.role.letter, np.inf) for array in stored)
 
     unbeaten: list[tuple[float, ...]] = []

@@ -9,10 +9,10 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.io.arrays import Arrays, Stored, list_sizes
 from ntfas_torch.io.axes import read_axes
 from ntfas_torch.io.axes_option import spell_axes
-from ntfas_torch.io.channel_guesses import DIRECT, LINKS, RIS_TO_BS, USER_TO_RIS, mends, rivals
 from ntfas_torch.io.covariance import read_covariance
 from ntfas_torch.io.extras import Extra, read_extra
-from ntfas_torch.io.offers import Options, Reader
+from ntfas_torch.io.guessing.channels import DIRECT, LINKS, RIS_TO_BS, USER_TO_RIS, mends, rivals
+from ntfas_torch.io.guessing.suggestions import Options, Reader
 from ntfas_torch.io.reader import ArrayFile, open_arrays
 from ntfas_torch.io.sources import Paths
 

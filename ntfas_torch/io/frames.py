@@ -9,12 +9,12 @@ import numpy as np
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.arrays import Arrays, Reading, Stored
 from ntfas_torch.io.axes import AmbiguousAxesError, read_axes
-from ntfas_torch.io.channel_guesses import DIRECT, RIS_TO_BS, USER_TO_RIS
 from ntfas_torch.io.channels import read_direct
 from ntfas_torch.io.extras import Extra, read_extra
-from ntfas_torch.io.frame_guesses import complex_rivals, mends
+from ntfas_torch.io.guessing.channels import DIRECT, RIS_TO_BS, USER_TO_RIS
+from ntfas_torch.io.guessing.frames import complex_rivals, mends
+from ntfas_torch.io.guessing.suggestions import Options, Reader
 from ntfas_torch.io.layout import FrameAxis, Role
-from ntfas_torch.io.offers import Options, Reader
 from ntfas_torch.io.reader import ArrayFile, open_arrays
 from ntfas_torch.io.schedule import (
     CODES,

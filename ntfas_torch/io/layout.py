@@ -39,7 +39,7 @@ def count_frames(sizes: Mapping[str, int]) -> int:
     return math.prod(sizes.get(axis, 1) for axis in FRAME_AXES)
 
 
-class Fit(IntEnum):
+class AxisMatch(IntEnum):
     """How far a layout is from the documented one. The nearest wins."""
 
     DOCUMENTED = 0
@@ -81,7 +81,7 @@ class Layout:
     role: Role
     order: Order  # its axes as stored, those of length one included
     lengths: tuple[int, ...]
-    fit: Fit
+    fit: AxisMatch
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -161,9 +161,9 @@ def layouts_of(
                 if PARTS in order and lengths[order.index(PARTS)] != 2:
                     continue
                 as_stored = _trimmed(lengths) == _trimmed(shape) and len(lengths) >= len(shape)
-                fit = Fit.DOCUMENTED if as_stored else Fit.SQUEEZED
+                fit = AxisMatch.DOCUMENTED if as_stored else AxisMatch.SQUEEZED
                 layouts.append(
-                    Layout(role, order, lengths, fit if axes in documented else Fit.PERMUTED)
+                    Layout(role, order, lengths, fit if axes in documented else AxisMatch.PERMUTED)
                 )
 
     def distance(layout: Layout) -> tuple[int, ...]:

@@ -10,9 +10,9 @@ import numpy as np
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.arrays import Arrays, Stored, list_sizes
 from ntfas_torch.io.axes import read_axes
-from ntfas_torch.io.frame_guesses import mends
+from ntfas_torch.io.guessing.frames import mends
+from ntfas_torch.io.guessing.suggestions import Options, Reader
 from ntfas_torch.io.layout import Role
-from ntfas_torch.io.offers import Options, Reader
 from ntfas_torch.io.reader import ArrayFile, open_arrays
 from ntfas_torch.io.selection import INDICES, MATRICES, PortSelection
 from ntfas_torch.io.sources import Paths

@@ -8,7 +8,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ntfas_torch.aliases import moved_names
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import khatri_rao
@@ -243,6 +242,3 @@ def _checked_truth(effect: Effect, truth: Any, system: System) -> Truth:
             like = (one.real if name == "cfo" else one).expand(len(truth.symbols), *shape)
             checked[name] = _checked(effect, values, like, name)
     return replace(truth, **checked)
-
-
-__getattr__ = moved_names(__name__)

@@ -33,7 +33,7 @@ _MOST_USERS_AT_LOW_RANK = 24
 
 
 @dataclass(frozen=True)
-class Conditions:
+class SizingContext:
     """All but the sizes that decides a designed schedule, and how it fares.
 
     Attributes:
@@ -53,12 +53,12 @@ class Conditions:
         )
 
 
-def flaws(schedule: Schedule, conditions: Conditions) -> dict[str, str]:
+def flaws(schedule: Schedule, conditions: SizingContext) -> dict[str, str]:
     """Why receivers would refuse this schedule or do poorly, by the size whose rise would help."""
     return _judge(schedule, conditions, _POOR_EXCESS)[0]
 
 
-def grown(system: System, conditions: Conditions, free: Collection[str]) -> tuple[System, bool]:
+def grown(system: System, conditions: SizingContext, free: Collection[str]) -> tuple[System, bool]:
     """`system`, with the sizes in `free` raised until they help no more, and if it is flawless.
 
     Slots go to Nr, or Nr + 1 with a direct link: from there stage 2 works on any channel.
@@ -84,7 +84,7 @@ def grown(system: System, conditions: Conditions, free: Collection[str]) -> tupl
     return system, False
 
 
-def mixing_excess(schedule: Schedule, conditions: Conditions) -> float:
+def mixing_excess(schedule: Schedule, conditions: SizingContext) -> float:
     """The error from stage 1's mixing of the users, over that which no receiver can avoid.
 
     In units of the noise in one well-determined unknown, an error of which an iteration leaves the
@@ -101,7 +101,7 @@ def mixing_excess(schedule: Schedule, conditions: Conditions) -> float:
 
 
 def _judge(
-    schedule: Schedule, conditions: Conditions, most_excess: float, free: Collection[str] = ()
+    schedule: Schedule, conditions: SizingContext, most_excess: float, free: Collection[str] = ()
 ) -> tuple[dict[str, str], float]:
     """The flaws and the excess. Blocks are not judged where another of `free` has to rise first."""
     found, users, symbols = {}, schedule.users, schedule.symbols
@@ -132,7 +132,7 @@ def _judge(
     return found, excess
 
 
-def _too_few_slots(schedule: Schedule, conditions: Conditions) -> str | None:
+def _too_few_slots(schedule: Schedule, conditions: SizingContext) -> str | None:
     """Stage 2's count of equations and unknowns, with the ranks of H and G in place of N and K."""
     elements, (_, rank) = schedule.ris_elements, surface_phases(schedule)
     if rank == elements:
@@ -159,7 +159,7 @@ def _effective_rank(matrices: np.ndarray) -> float:
     return max(float(np.median((powers / (powers + weak)).sum(1))), 1.0)
 
 
-def _least_blocks(system: System, conditions: Conditions) -> int:
+def _least_blocks(system: System, conditions: SizingContext) -> int:
     """Two visits to each port, and enough blocks for a surface of low rank to carry all users."""
     if system.users == 1:
         return 1 if conditions.covariance is not None else -(-system.ports // system.rf_chains)

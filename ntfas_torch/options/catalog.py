@@ -15,7 +15,13 @@ from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_files import File
 from ntfas_torch.options.targets import WithScenario
 from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.checkpoint import KINDS, OWN, Trained, read_trained, shipped_checkpoint
+from ntfas_torch.receivers.checkpoint import (
+    KINDS,
+    OWN,
+    Checkpoint,
+    read_trained,
+    shipped_checkpoint,
+)
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
@@ -109,7 +115,7 @@ def unrolled(
 
 
 def schedule_for(
-    stored: Trained, schedule: Schedule, system: System, channel: Channel | None
+    stored: Checkpoint, schedule: Schedule, system: System, channel: Channel | None
 ) -> Schedule:
     """The run's schedule, or for simulated frames the one that was learned with the weights."""
     if not stored.learned_schedule or channel is None:
@@ -124,7 +130,9 @@ def schedule_for(
     return stored.schedule
 
 
-def tell_of_training(stored: Trained, name: str, system: System, channel: Channel | None) -> None:
+def tell_of_training(
+    stored: Checkpoint, name: str, system: System, channel: Channel | None
+) -> None:
     """Say if the weights were trained for other sizes, or on the channels that now test them."""
     if stored.system != system:
         log.info(f"{name} was trained for other sizes: {_differences(stored.system, system)}.")

@@ -16,8 +16,8 @@ from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
-from ntfas_torch.options.given import Given
-from ntfas_torch.options.known import (
+from ntfas_torch.options.object_option import ObjectOption
+from ntfas_torch.options.schema import (
     check_channel_option,
     check_names,
     default_options,
@@ -34,7 +34,7 @@ _BY_DOTTED_NAME = ("sweep", "sweep_each")
 def compose(command: str, /, **keywords: Any) -> tuple[dict[str, Any], frozenset[str]]:
     """The nested options of `conf/<command>.yaml`, and the dotted names of those given.
 
-    Python objects become `Given`. Interpolations are left for `resolved`, after any sweep.
+    Python objects become `ObjectOption`. Interpolations are left for `resolved`, after any sweep.
     """
     options, experiment = default_options(command), keywords.pop("experiment", None)
     if "channel" in options:
@@ -55,10 +55,10 @@ def compose(command: str, /, **keywords: Any) -> tuple[dict[str, Any], frozenset
 
 def resolved(options: Mapping[str, Any]) -> dict[str, Any]:
     """A copy with the values of its interpolations, such as `${checkpoint}`."""
-    objects: dict[str, Given] = {}
+    objects: dict[str, ObjectOption] = {}
 
     def hide(leaf: Any) -> Any:
-        if not isinstance(leaf, Given):
+        if not isinstance(leaf, ObjectOption):
             return leaf
         objects[key := f"<{leaf.digest} {id(leaf)}>"] = leaf
         return key
@@ -75,7 +75,7 @@ def channel_entry(channel: Any, present: Mapping[str, Any] | None = None) -> dic
     """The whole `channel` group, from a name, a `Channel`, or options for a model or `present`."""
     channel = as_option(channel)
     if not isinstance(channel, dict):
-        channel = {"_target_" if isinstance(channel, Given) else "model": channel}
+        channel = {"_target_" if isinstance(channel, ObjectOption) else "model": channel}
     if "_target_" in channel:
         return channel
     if "path" in channel and "path" not in (present or {}):
@@ -89,7 +89,7 @@ def channel_entry(channel: Any, present: Mapping[str, Any] | None = None) -> dic
 
 
 def as_option(value: Any) -> Any:
-    """What YAML could hold, with `Given` for all else."""
+    """What YAML could hold, with `ObjectOption` for all else."""
     if isinstance(value, System):
         return asdict(value)
     if isinstance(value, Constellation):
@@ -102,7 +102,7 @@ def as_option(value: Any) -> Any:
         return [as_option(each) for each in value]
     if isinstance(value, os.PathLike | torch.device | complex):
         return str(value)
-    return value if isinstance(value, str | int | float | None) else Given.of(value)
+    return value if isinstance(value, str | int | float | None) else ObjectOption.of(value)
 
 
 def _as_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -115,7 +115,9 @@ def _as_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
             listed = option if isinstance(option, list) else [option]
             option = {str(index): each for index, each in enumerate(listed)}
         if name in ("catalog", "effects") and isinstance(option, dict):
-            option = {k: {"_target_": v} if isinstance(v, Given) else v for k, v in option.items()}
+            option = {
+                k: {"_target_": v} if isinstance(v, ObjectOption) else v for k, v in option.items()
+            }
         if name in _BY_DOTTED_NAME and isinstance(option, dict):
             option = flatten(option)
         *groups, leaf = name.split(".")
@@ -154,7 +156,7 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         if (
             isinstance(old, dict)
             and isinstance(value, dict)
-            and not isinstance(value.get("_target_"), Given)
+            and not isinstance(value.get("_target_"), ObjectOption)
         ):
             value = _merged(old, value)
         merged[name] = value

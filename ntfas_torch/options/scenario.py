@@ -18,7 +18,7 @@ from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Truth, draw_truth
 from ntfas_torch.model.ris_states import check_on_states
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.model.sizing import Conditions
+from ntfas_torch.model.sizing import SizingContext
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
@@ -29,7 +29,7 @@ from ntfas_torch.options.channel_models import (
     typical_links,
 )
 from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
-from ntfas_torch.options.given import Given
+from ntfas_torch.options.object_option import ObjectOption
 from ntfas_torch.options.ris_states import read_states, states_file
 from ntfas_torch.options.sizes import (
     automatic_sizes,
@@ -75,7 +75,7 @@ class Scenario:
     dtype: torch.dtype
     settings: dict[str, Any]
     digests: dict[str, str]
-    conditions: Conditions | None = None
+    conditions: SizingContext | None = None
     effects: tuple[Effect, ...] = ()
     ris_states: np.ndarray | None = None
     chosen: dict[str, int] = field(default_factory=dict)
@@ -125,7 +125,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     covariance = channel.port_covariance(system)
     if options["covariance"]["path"] is not None:
         covariance = covariance_from_file(options["covariance"], channel)
-    conditions = Conditions(
+    conditions = SizingContext(
         *typical_links(channel, system, device), covariance, direct_link, ris_states
     )
     if own is None:
@@ -172,7 +172,7 @@ def _own_schedule(source: Mapping[str, Any], sizes: "_Sizes") -> Schedule | None
     """The user's schedule, from a file or from Python. It fixes the sizes that it has."""
     if source["path"] is None:
         return None
-    if isinstance(source["path"], Given):
+    if isinstance(source["path"], ObjectOption):
         schedule = source["path"].value
         for name in ("symbols", "references"):
             sizes.chosen.setdefault(name, getattr(schedule, name))

@@ -17,7 +17,7 @@ from ntfas_torch.errors import (
 )
 from ntfas_torch.model.channels import Channel, Rayleigh
 from ntfas_torch.model.identifiability import check_identifiable
-from ntfas_torch.model.sizing import Conditions, flaws, grown
+from ntfas_torch.model.sizing import SizingContext, flaws, grown
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_models import typical_links
 
@@ -51,7 +51,7 @@ def automatic_sizes(sizes: Mapping[str, Any]) -> list[str]:
     return names
 
 
-def choose_sizes(system: System, names: Collection[str], conditions: Conditions) -> System:
+def choose_sizes(system: System, names: Collection[str], conditions: SizingContext) -> System:
     """`system` with the least of the named sizes that work well, or come nearest to that."""
     if not names:
         return system
@@ -82,7 +82,7 @@ def size_overrides(
     automatic, channel = automatic_sizes(given), channel or Rayleigh()
     try:
         system = System(**sizes)
-        conditions = Conditions(
+        conditions = SizingContext(
             *typical_links(channel, system), channel.port_covariance(system), direct_link
         )
         if automatic:
@@ -135,12 +135,12 @@ def _numbers(sizes: Mapping[str, Any]) -> dict[str, Any]:
     return {**sizes, **dict.fromkeys(automatic_sizes(sizes), 1)}
 
 
-def _lowest(system: System, names: Collection[str], conditions: Conditions) -> System:
+def _lowest(system: System, names: Collection[str], conditions: SizingContext) -> System:
     lowest = {"slots": system.ris_elements + conditions.direct_link, "blocks": 1}
     return replace(system, **{name: lowest[name] for name in names})
 
 
-def _mended(system: System, conditions: Conditions) -> System | None:
+def _mended(system: System, conditions: SizingContext) -> System | None:
     """The nearest that works well. The hardware and the users stay as they are."""
     mended, is_well = grown(system, conditions, ("symbols", *AUTOMATIC))
     longer = System.symbols * system.references

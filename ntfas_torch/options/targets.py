@@ -14,7 +14,7 @@ from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.io.sources import Paths, split_paths
-from ntfas_torch.options.given import Given
+from ntfas_torch.options.object_option import ObjectOption
 
 DISPLAY_KEYS = ("label", "design_ports", "frame_references")
 """Keys of a catalog entry that are not arguments of its target."""
@@ -34,12 +34,12 @@ class WithScenario:
 def build(name: str, entry: Mapping[str, Any], **offered: Any) -> Any:
     """Call the entry's `_target_` with its other keys, and with each of `offered` that it names.
 
-    The target is `package.module.Name`, `path/to/file.py:Name` or `Given`. One that is already
-    built is returned as it is. `name` is the entry's place in the config, for messages.
+    The target is `package.module.Name`, `path/to/file.py:Name` or `ObjectOption`. One that is
+    already built is returned as it is. `name` is the entry's place in the config, for messages.
     """
     target = locate(name, entry)
     own = {key: _value(value) for key, value in entry.items() if key != "_target_"}
-    if isinstance(entry["_target_"], Given) and _is_built(target):
+    if isinstance(entry["_target_"], ObjectOption) and _is_built(target):
         for key in own:
             one_of(f"option of {name}", key, ())
         return target
@@ -71,19 +71,23 @@ def locate(name: str, entry: Any) -> Any:
     if not isinstance(entry, Mapping) or not isinstance(entry.get("_target_"), str):
         raise OptionError(f"{name} needs a _target_, as in {name}._target_=my_file.py:MyClass.")
     target = entry["_target_"]
-    return target.value if isinstance(target, Given) else _locate(name, target)
+    return target.value if isinstance(target, ObjectOption) else _locate(name, target)
 
 
 def digests(name: str, entry: Mapping[str, Any]) -> dict[str, str]:
     """By dotted name, those of the user's file and the Python objects in an entry."""
-    found = {f"{name}.{key}": each.digest for key, each in entry.items() if isinstance(each, Given)}
+    found = {
+        f"{name}.{key}": each.digest
+        for key, each in entry.items()
+        if isinstance(each, ObjectOption)
+    }
     if path := target_file(entry):
         found[f"{name}._target_"] = digest(path)
     return found
 
 
 def _value(option: Any) -> Any:
-    return option.value if isinstance(option, Given) else option
+    return option.value if isinstance(option, ObjectOption) else option
 
 
 def _is_built(target: Any) -> bool:
@@ -103,7 +107,7 @@ def target_file(entry: Mapping[str, Any]) -> Path | None:
 
 def digest(path: Path | str) -> str:
     """A file's content in a few characters, by which runs tell whether they read the same."""
-    if isinstance(path, Given):
+    if isinstance(path, ObjectOption):
         return path.digest
     with expand_home(path).open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
@@ -111,7 +115,7 @@ def digest(path: Path | str) -> str:
 
 def files_digest(paths: Paths) -> str:
     """That of a file, or of a list of files."""
-    if isinstance(paths, Given):
+    if isinstance(paths, ObjectOption):
         return paths.digest
     return "+".join(map(digest, split_paths(paths)))
 

@@ -4,17 +4,17 @@ from typing import Any
 
 from torch import Tensor
 
+from ntfas_torch.bals.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
+from ntfas_torch.bals.learned import learned_parts
+from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.parafac import Channels
+from ntfas_torch.bals.problem import Batch, Solution
+from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.bals.restarts import RESTARTS
+from ntfas_torch.bals.second_stage import separate
 from ntfas_torch.linalg import energy
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.base import Receiver
-from ntfas_torch.solvers.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
-from ntfas_torch.solvers.learned import learned_parts
-from ntfas_torch.solvers.parafac import Channels
-from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.reference import reference_gain
-from ntfas_torch.solvers.restarts import RESTARTS
-from ntfas_torch.solvers.separation import separate
-from ntfas_torch.solvers.updates import Updates
 
 
 class BALSReceiver(Receiver):
@@ -90,7 +90,7 @@ class BALSReceiver(Receiver):
     def _given_start(self) -> Tensor | None:
         return self.first_stage.given
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         factors = self.first_stage(batch, updates)
         gain = reference_gain(factors.symbols, batch.reference)
         # Stage 2 takes fourth powers, so the units of the reference are kept out of it.
@@ -109,7 +109,7 @@ class BALSReceiver(Receiver):
         )
 
     def _separate(
-        self, channel: Tensor, updates: Updates, noise_share: Tensor | None, **options: Any
+        self, channel: Tensor, updates: LeastSquares, noise_share: Tensor | None, **options: Any
     ) -> Channels:
         stage = self.first_stage
         options |= {"restarts": stage.restarts, "may_sync": stage.layers is None}

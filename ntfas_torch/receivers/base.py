@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
+from ntfas_torch.bals.least_squares import LeastSquares
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.identifiability import check_identifiable, warn_of_extension_floor
 from ntfas_torch.model.schedule import Schedule
@@ -20,7 +21,6 @@ from ntfas_torch.receivers.batch import (
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.receivers.isolation import isolated
 from ntfas_torch.solvers.extension import PortExtension
-from ntfas_torch.solvers.updates import Updates
 
 
 class Receiver(nn.Module):
@@ -72,7 +72,7 @@ class Receiver(nn.Module):
             received, reference, schedule.frame_shape, schedule.users
         )
         self.check_symbols(received.shape[-1])
-        solve = partial(self._solve_all_ports, updates=Updates(schedule, received))
+        solve = partial(self._solve_all_ports, updates=LeastSquares(schedule, received))
         return solve_frames(solve, received, reference, self._given_start())
 
     def check_symbols(self, symbols: int) -> None:
@@ -90,9 +90,9 @@ class Receiver(nn.Module):
     def _given_start(self) -> Tensor | None:
         return None
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         raise NotImplementedError
 
-    def _solve_all_ports(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve_all_ports(self, batch: Batch, updates: LeastSquares) -> Solution:
         solution = self._solve(batch, updates)
         return solution if self._extension is None else self._extension(solution)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.problem import Batch, Solution
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import (
     as_complex,
@@ -18,7 +19,6 @@ from ntfas_torch.linalg import (
 )
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.estimate import Estimate
-from ntfas_torch.solvers.problem import Batch, Solution
 
 _CHUNK_BYTES = 48 * 2**20
 """On a CPU, larger chunks of frames are no faster, and their temporaries miss the cache."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.first_stage import FirstStage
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.system import System
@@ -14,7 +15,6 @@ from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
 from ntfas_torch.receivers.turbo import TurboReceiver
-from ntfas_torch.solvers.first_stage import FirstStage
 
 BUILT_IN = (
     BALSReceiver,

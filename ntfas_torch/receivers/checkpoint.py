@@ -37,7 +37,7 @@ _SHIPPED = Path(__file__).parents[1] / "weights"
 
 
 @dataclass(frozen=True)
-class Trained:
+class Checkpoint:
     """What a checkpoint says of its receiver.
 
     Attributes:
@@ -244,7 +244,7 @@ def read_checkpoint(path: Path | str) -> dict[str, Any]:
     return content
 
 
-def read_trained(path: Path | str) -> Trained:
+def read_trained(path: Path | str) -> Checkpoint:
     """The receiver's entry of a checkpoint, checked by building it once."""
     entry = read_checkpoint(path)[ENTRY]
     try:
@@ -257,7 +257,7 @@ def read_trained(path: Path | str) -> Trained:
         schedule = Schedule(**entry["schedule"], **sizes)
         if calibration and calibration["phases"].shape != schedule.phases.shape:
             raise ValueError("its calibration does not fit its schedule")
-        trained = Trained(
+        trained = Checkpoint(
             expand_home(path),
             entry["kind"],
             entry["options"],

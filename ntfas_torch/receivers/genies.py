@@ -6,6 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.first_stage import noise_variance
+from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
+from ntfas_torch.bals.parafac import Channels
+from ntfas_torch.bals.problem import Batch, Solution
+from ntfas_torch.bals.second_stage import separate
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import energy, inner, inverse, positive, real_diagonal, row_gram
 from ntfas_torch.model.effects import Effect, Mobility
@@ -14,14 +19,9 @@ from ntfas_torch.model.schedule import Schedule, Transmission
 from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.batch import solve_chunk
 from ntfas_torch.receivers.estimate import Estimate
-from ntfas_torch.solvers.first_stage import noise_variance
-from ntfas_torch.solvers.motion import doppler_ladder, jakes_curves
-from ntfas_torch.solvers.parafac import Channels
-from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.separation import separate
-from ntfas_torch.solvers.soft_bits import bit_ratios, point_scores
-from ntfas_torch.solvers.track import Tracker, last_channels
-from ntfas_torch.solvers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.tracking.channel_fit import Tracker, last_channels
+from ntfas_torch.solvers.tracking.motion import doppler_ladder, jakes_curves
+from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores
 
 _OWN_MOTION_LIMIT = 1.0
 """The Doppler shift up to which the genie follows the motion of a user's own effect."""
@@ -75,7 +75,7 @@ class DataAidedEstimator(Receiver):
         stands_still = truth.cfo is None and truth.user_to_ris_by_slot is None
         if stands_still and not _has_part(truth, "change_surface"):
             return self(received, truth.symbols)
-        schedule, updates = self.schedule, Updates(self.schedule, received)
+        schedule, updates = self.schedule, LeastSquares(self.schedule, received)
         shape = schedule.frame_shape[:2]
         surface = truth.surface(schedule).unflatten(1, shape).expand(len(received), -1, -1, -1)
         cfo = torch.zeros_like(truth.symbols[..., 0].real) if truth.cfo is None else truth.cfo
@@ -94,7 +94,7 @@ class DataAidedEstimator(Receiver):
 
         return Estimate(**solve_chunk(solve, received.flatten(1, 3), truth.symbols))
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         true_symbols = batch.reference
         if true_symbols.shape[-1] != batch.samples.shape[-1]:
             raise InputError("The data-aided estimate needs all T columns of the true X.")

@@ -6,6 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.first_stage import noise_variance
+from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
+from ntfas_torch.bals.problem import Batch, Solution
+from ntfas_torch.bals.second_stage import channel_unknowns, separate
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import IdentifiabilityError
 from ntfas_torch.linalg import energy, inner, inverse, is_readable, real_diagonal, row_gram
@@ -14,13 +18,9 @@ from ntfas_torch.model.identifiability import check_first_stage
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import LARGEST, System
 from ntfas_torch.receivers.base import Receiver
-from ntfas_torch.solvers.alphabet_fit import warn_of_other_modulation
-from ntfas_torch.solvers.first_stage import noise_variance
+from ntfas_torch.solvers.em.modulation_check import warn_of_other_modulation
 from ntfas_torch.solvers.misfit import free_adjoint
-from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.separation import channel_unknowns, separate
-from ntfas_torch.solvers.soft_bits import bit_ratios, point_scores
-from ntfas_torch.solvers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores
 
 
 def orthogonal_pilots(users: int, references: int, modulation: Any = "16psk") -> np.ndarray:
@@ -84,7 +84,7 @@ class PilotReceiver(Receiver):
         points = 0 if self.constellation is None else len(self.constellation.points)
         return super().workspace(system) + 2 * system.users * system.symbols * points
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         users, known = batch.reference.shape[1:]
         self.check_references(known)
         # Stage 2 takes fourth powers, so the units of the pilots are kept out of it.
@@ -137,7 +137,7 @@ class PilotReceiver(Receiver):
             warn_of_other_modulation(self.constellation, symbols[..., known:], variance)
         return bit_ratios(self.constellation, point_scores(self.constellation, symbols, variance))
 
-    def _solve_all_ports(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve_all_ports(self, batch: Batch, updates: LeastSquares) -> Solution:
         solution = self._solve(batch, updates)
         if self._extension is None:
             return solution

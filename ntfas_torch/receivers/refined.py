@@ -6,21 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.first_stage import MOST_LAYERS, Factors
+from ntfas_torch.bals.learned import Learned
+from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
+from ntfas_torch.bals.loop import iterate
+from ntfas_torch.bals.parafac import Channels
+from ntfas_torch.bals.problem import Batch, Solution
+from ntfas_torch.bals.reference import reference_gain
 from ntfas_torch.checks import whole_number
 from ntfas_torch.linalg import energy, is_readable, positive
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.solvers.alphabet import Alphabet
-from ntfas_torch.solvers.first_stage import MOST_LAYERS, Factors
-from ntfas_torch.solvers.learned import Learned
-from ntfas_torch.solvers.loop import iterate
-from ntfas_torch.solvers.parafac import Channels
-from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.reference import reference_gain
-from ntfas_torch.solvers.rounds import Rounds, expected_gram
-from ntfas_torch.solvers.updates import Updates, correlate, detect
+from ntfas_torch.solvers.em.alphabet import Alphabet
+from ntfas_torch.solvers.em.step import EMStep, expected_gram
 
 
 class RefinedReceiver(BALSReceiver):
@@ -79,13 +79,18 @@ class RefinedReceiver(BALSReceiver):
         posteriors = system.users * system.symbols * len(self.constellation.points)
         return super().workspace(system) + 2 * posteriors
 
-    def first_fit(self, batch: Batch, updates: Updates) -> tuple[Solution, Solution]:
+    def first_fit(self, batch: Batch, updates: LeastSquares) -> tuple[Solution, Solution]:
         """The blind solution, and what `refit` goes on from."""
         solution = self._solve(batch, updates)
         return solution, solution
 
     def refit(
-        self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, earlier: Solution
+        self,
+        batch: Batch,
+        updates: LeastSquares,
+        means: Tensor,
+        energies: Tensor,
+        earlier: Solution,
     ) -> tuple[Solution, Solution]:
         """Fit the channels to a decoder's symbols, and detect X again, with no further rotation.
 
@@ -106,7 +111,7 @@ class RefinedReceiver(BALSReceiver):
         solution = _solution(state.symbols, state.channels, factors)
         return solution, solution
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         rounds, reference = self._rounds(batch, updates), batch.reference
         alphabet, may_stop = rounds.alphabet, self.first_stage.layers is None
         factors = _at_unit_power(self.first_stage(batch, updates))
@@ -126,10 +131,10 @@ class RefinedReceiver(BALSReceiver):
         solution = _solution(symbols * likeliest.conj(), channels, factors)
         return solution._replace(llr=alphabet.log_likelihood_ratios(beliefs))
 
-    def _rounds(self, batch: Batch, updates: Updates) -> Rounds:
+    def _rounds(self, batch: Batch, updates: LeastSquares) -> EMStep:
         separate = partial(self._separate, updates=updates, noise_share=None, weighted=True)
         alphabet = Alphabet(self.constellation, batch.samples)
-        return Rounds(updates, alphabet, separate, self.learned(batch.samples))
+        return EMStep(updates, alphabet, separate, self.learned(batch.samples))
 
 
 def _at_unit_power(factors: Factors) -> Factors:

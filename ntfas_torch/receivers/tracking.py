@@ -7,6 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.loop import iterate
+from ntfas_torch.bals.problem import Batch, Solution
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.model.constellation import Constellation
@@ -14,15 +17,12 @@ from ntfas_torch.model.effects import MOST_CYCLES
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.base import Receiver
-from ntfas_torch.solvers.acquisition import acquire
-from ntfas_torch.solvers.alphabet import Alphabet
-from ntfas_torch.solvers.code_search import offset_grid, resolvable_offset
-from ntfas_torch.solvers.loop import iterate
-from ntfas_torch.solvers.motion import doppler_ladder, jakes_curves
-from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.track import Tracker, last_channels
-from ntfas_torch.solvers.track_rounds import Fit, TrackRounds, is_on_points
-from ntfas_torch.solvers.updates import Updates
+from ntfas_torch.solvers.em.alphabet import Alphabet
+from ntfas_torch.solvers.tracking.acquisition import acquire
+from ntfas_torch.solvers.tracking.channel_fit import Tracker, last_channels
+from ntfas_torch.solvers.tracking.em import TrackRounds, TrackState, is_on_points
+from ntfas_torch.solvers.tracking.motion import doppler_ladder, jakes_curves
+from ntfas_torch.solvers.tracking.offset_search import offset_grid, resolvable_offset
 
 _MOST_ROUNDS = 4
 
@@ -100,7 +100,7 @@ class TrackingReceiver(Receiver):
         fit += 12 * users * (self._slots * system.ris_elements + 2 * system.rows)
         return symbols + max(search, fit)
 
-    def first_fit(self, batch: Batch, updates: Updates) -> tuple[Solution, Fit]:
+    def first_fit(self, batch: Batch, updates: LeastSquares) -> tuple[Solution, TrackState]:
         """The blind solution, and what `refit` goes on from."""
         rounds = self._rounds(batch, updates)
         fit = rounds.start(batch, acquire(batch, updates.schedule, rounds.alphabet, self.max_cfo))
@@ -109,13 +109,18 @@ class TrackingReceiver(Receiver):
         return self._solution(batch, fit, rotate=True), fit
 
     def refit(
-        self, batch: Batch, updates: Updates, means: Tensor, energies: Tensor, earlier: Fit
-    ) -> tuple[Solution, Fit]:
+        self,
+        batch: Batch,
+        updates: LeastSquares,
+        means: Tensor,
+        energies: Tensor,
+        earlier: TrackState,
+    ) -> tuple[Solution, TrackState]:
         """As `RefinedReceiver.refit`."""
         fit = self._rounds(batch, updates).refit(batch, means, energies, earlier)
         return self._solution(batch, fit, rotate=False), fit
 
-    def _solution(self, batch: Batch, fit: Fit, rotate: bool) -> Solution:
+    def _solution(self, batch: Batch, fit: TrackState, rotate: bool) -> Solution:
         """The result, with each user's rotation picked by the reference, or as it is."""
         alphabet = Alphabet(self.constellation, batch.samples)
         beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
@@ -138,9 +143,9 @@ class TrackingReceiver(Receiver):
             fit.track.cfo,
         )
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         return self.first_fit(batch, updates)[0]
 
-    def _rounds(self, batch: Batch, updates: Updates) -> TrackRounds:
+    def _rounds(self, batch: Batch, updates: LeastSquares) -> TrackRounds:
         tracker = Tracker(updates, self._curves, self.max_cfo)
         return TrackRounds(tracker, Alphabet(self.constellation, batch.samples))

@@ -8,6 +8,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ntfas_torch.bals.cache import fits_cache
+from ntfas_torch.bals.first_stage import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    noise_variance,
+)
+from ntfas_torch.bals.least_squares import correlate, detect
+from ntfas_torch.bals.loop import (
+    frames_of,
+    has_settled,
+    iterate,
+    noise_in_symbols,
+    still_to_come,
+)
+from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.bals.restarts import (
+    RESTARTS,
+    best_of_attempts,
+    misses_a_user,
+    restarts_within,
+)
+from ntfas_torch.bals.starts import seeded_normal
 from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.linalg import inner, row_gram
@@ -23,31 +45,9 @@ from ntfas_torch.receivers.batch import (
 )
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.receivers.isolation import isolated
-from ntfas_torch.solvers.cache import fits_cache
 from ntfas_torch.solvers.extension import PortExtension
-from ntfas_torch.solvers.first_stage import (
-    MAX_ITERATIONS,
-    TOLERANCE,
-    noise_variance,
-)
-from ntfas_torch.solvers.loop import (
-    frames_of,
-    has_settled,
-    iterate,
-    noise_in_symbols,
-    still_to_come,
-)
 from ntfas_torch.solvers.misfit import Misfit, misfit
-from ntfas_torch.solvers.reference import reference_gain
-from ntfas_torch.solvers.restarts import (
-    RESTARTS,
-    best_of_attempts,
-    misses_a_user,
-    restarts_within,
-)
-from ntfas_torch.solvers.starts import seeded_normal
-from ntfas_torch.solvers.trilinear_updates import TrilinearUpdates
-from ntfas_torch.solvers.updates import correlate, detect
+from ntfas_torch.solvers.trilinear import TrilinearUpdates
 
 _SUSPICIOUS_DEVIATIONS = 4.0
 _OWN_PROTOCOL = (

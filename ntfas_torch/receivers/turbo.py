@@ -5,6 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.loop import frames_of
+from ntfas_torch.bals.problem import Batch, Solution
 from ntfas_torch.checks import whole_number
 from ntfas_torch.coding.link import CodedLink, fit_link
 from ntfas_torch.errors import InputError, OptionError
@@ -13,11 +16,8 @@ from ntfas_torch.model.system import System
 from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
-from ntfas_torch.solvers.code_aided import CodeAid, Heard, Words
-from ntfas_torch.solvers.loop import frames_of
-from ntfas_torch.solvers.problem import Batch, Solution
-from ntfas_torch.solvers.soft_bits import bit_ratios, point_scores, symbol_variance
-from ntfas_torch.solvers.updates import Updates
+from ntfas_torch.solvers.turbo.decoding import CodeAid, DetectedSymbols, Words
+from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores, symbol_variance
 
 
 class TurboReceiver(Receiver):
@@ -100,11 +100,13 @@ class TurboReceiver(Receiver):
     def _given_start(self) -> Tensor | None:
         return self.base._given_start()
 
-    def _solve(self, batch: Batch, updates: Updates) -> Solution:
+    def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         references = batch.reference.shape[-1]
         aid = CodeAid(self.link(batch.samples.shape[-1] - references), self.constellation)
 
-        def improved(batch: Batch, fit: Any, heard: Heard, words: Words, passes: int) -> Solution:
+        def improved(
+            batch: Batch, fit: Any, heard: DetectedSymbols, words: Words, passes: int
+        ) -> Solution:
             """Step 3, and step 4 for the frames that need it."""
             shape = batch.reference.shape[:2]
             found = *aid.expected_symbols(heard, words), words.bits.flatten(1), words.passed
@@ -142,9 +144,9 @@ class TurboReceiver(Receiver):
             llr=bit_ratios(self.constellation, scores).unflatten(0, shape),
         )
 
-    def _heard(self, batch: Batch, solution: Solution) -> Heard:
+    def _heard(self, batch: Batch, solution: Solution) -> DetectedSymbols:
         symbols = solution.symbols.detach()
         variance = symbol_variance(batch.samples, symbols, self.constellation, batch.energy)
         users = torch.arange(symbols.shape[1], device=symbols.device).repeat(len(symbols))
         reference = batch.reference.flatten(0, 1)
-        return Heard(symbols.flatten(0, 1), variance.flatten(0, 1), reference, users)
+        return DetectedSymbols(symbols.flatten(0, 1), variance.flatten(0, 1), reference, users)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ntfas_torch.io.atomic import FileInUseError
-from ntfas_torch.results import figures
 from ntfas_torch.results.folder import RECORD, read_record
+from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.record import FigureOptions, RunRecord, parse_run
 from ntfas_torch.results.results import Results
 from ntfas_torch.results.rows import TABLES, Series, read_series, table_rows, write_results

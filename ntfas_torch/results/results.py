@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
-from ntfas_torch.results import figures
 from ntfas_torch.results.columns import swept_columns, with_all_columns
 from ntfas_torch.results.file_names import file_names, with_names
+from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.record import FigureOptions
 from ntfas_torch.results.rows import Series, table_rows
 from ntfas_torch.results.screen import screen_table

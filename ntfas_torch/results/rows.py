@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ntfas_torch.analysis import intervals
 from ntfas_torch.errors import InputError
+from ntfas_torch.metrics import intervals
 from ntfas_torch.results.columns import COLUMNS as COLUMNS
 from ntfas_torch.results.columns import swept_columns as swept_columns
 from ntfas_torch.results.columns import with_all_columns

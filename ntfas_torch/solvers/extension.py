@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.problem import Solution
 from ntfas_torch.linalg import energy, inner, inverse, positive, real_diagonal, row_gram
-from ntfas_torch.solvers.problem import Solution
 
 
 class PortExtension:

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from torch import nn
 
+from ntfas_torch.bals.learned import Learned
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.results.canvas import figure
-from ntfas_torch.solvers.learned import Learned
+from ntfas_torch.results.plotting.canvas import figure
 from ntfas_torch.training.outcome import Training
 from ntfas_torch.training.summary import deviations
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ntfas_torch.analysis.metrics import nmse
 from ntfas_torch.linalg import energy
+from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.model.frames import Truth
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.estimate import Estimate

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ntfas_torch.analysis.metrics import nmse
 from ntfas_torch.errors import InputError
+from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Truth

@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import nn
 
+from ntfas_torch.bals.learned import PARTS
 from ntfas_torch.checks import one_of, switch, whole_number
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.model.schedule import Schedule
@@ -17,7 +18,6 @@ from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.targets import DISPLAY_KEYS, build, locate
 from ntfas_torch.receivers.checkpoint import KINDS, read_trained
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_holders, schedule_of
-from ntfas_torch.solvers.learned import PARTS
 
 
 @dataclass(frozen=True)

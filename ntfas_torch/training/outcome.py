@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from ntfas_torch.analysis.diagnosis import fit_statistics
+from ntfas_torch.bals.first_stage import FirstStage
+from ntfas_torch.metrics.diagnosis import fit_statistics
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.checkpoint import ENTRY, OWN, read_checkpoint, read_trained, save_entry
-from ntfas_torch.solvers.first_stage import FirstStage
 from ntfas_torch.training.callbacks import BEST, LAST
 from ntfas_torch.training.losses import beyond_misfit, misfit
 from ntfas_torch.training.module import UnrolledTraining

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ntfas_torch.bals.learned import PARTS
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.model.channels import Channel
@@ -14,11 +15,10 @@ from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import choose_device, complex_dtype
 from ntfas_torch.options import values
 from ntfas_torch.options.compose import compose
-from ntfas_torch.options.known import default_options, shipped, with_defaults
 from ntfas_torch.options.recordings import READING_OPTIONS, read_recording
 from ntfas_torch.options.scenario import Scenario, build_scenario
+from ntfas_torch.options.schema import default_options, shipped, with_defaults
 from ntfas_torch.options.targets import digest, digests, files_digest
-from ntfas_torch.solvers.learned import PARTS
 from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files
 

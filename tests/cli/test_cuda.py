@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from ntfas_torch import System, check_fit, simulate
+from ntfas_torch.bals import second_stage as separation
 from ntfas_torch.experiments.batches import batch_end
 from ntfas_torch.experiments.case import build_case
 from ntfas_torch.options.compose import compose, resolved
 from ntfas_torch.options.scenario import build_scenario
-from ntfas_torch.probes import suite
-from ntfas_torch.solvers import separation
+from ntfas_torch.selftest import suite
 from ntfas_torch.training.fit import backend
 from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.plan import build_plan, build_receiver

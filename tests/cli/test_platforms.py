@@ -13,7 +13,7 @@ import torch
 
 from ntfas_torch import Schedule, design_link, simulate
 from ntfas_torch.allocator import keep_freed_memory
-from ntfas_torch.experiments.contenders import SemiBlind
+from ntfas_torch.experiments.methods import SemiBlind
 from ntfas_torch.training.module import UnrolledTraining
 from tests.cli.helpers import QUICK, ROOT, rows
 

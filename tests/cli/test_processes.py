@@ -78,7 +78,7 @@ def test_a_killed_process_loses_nothing_and_leaves_no_orphan(run, victim):
 
 
 def test_a_short_run_starts_no_worker(monkeypatch):
-    monkeypatch.setattr("ntfas_torch.experiments.pace.usable_cores", lambda _: 8)
+    monkeypatch.setattr("ntfas_torch.experiments.scheduler.usable_cores", lambda _: 8)
     monkeypatch.setattr(workers, "score_in_workers", None)
     assert evaluate(receivers=["fast"], snr_db=10, frames=16).rows[0]["frames"] == 16
 

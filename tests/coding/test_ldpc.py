@@ -15,7 +15,7 @@ from ntfas_torch.coding.ldpc import LDPC
 from ntfas_torch.coding.link import fit_link
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.constellation import Constellation
-from ntfas_torch.solvers.soft_bits import bit_ratios, point_scores
+from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores
 
 pytest.importorskip("sionna")
 

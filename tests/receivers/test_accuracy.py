@@ -9,8 +9,8 @@ from scipy.integrate import quad_vec
 from scipy.special import erfc
 
 from ntfas_torch import BALSReceiver, RefinedReceiver, System, design_schedule, score, simulate
-from ntfas_torch.analysis.bounds import cascade_crb
-from ntfas_torch.analysis.metrics import count_errors
+from ntfas_torch.metrics.bounds import cascade_crb
+from ntfas_torch.metrics.scores import count_errors
 from ntfas_torch.receivers.genies import DataAidedEstimator, detect_with_perfect_csi
 
 RECEIVERS = {

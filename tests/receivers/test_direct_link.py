@@ -15,10 +15,10 @@ from ntfas_torch import (
     score,
     simulate,
 )
-from ntfas_torch.analysis.metrics import nmse
-from ntfas_torch.solvers.separation import separate
-from ntfas_torch.solvers.starts import seeded_normal
-from ntfas_torch.solvers.updates import Updates
+from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.second_stage import separate
+from ntfas_torch.bals.starts import seeded_normal
+from ntfas_torch.metrics.scores import nmse
 
 RECEIVERS = {
     "bals": BALSReceiver,
@@ -50,7 +50,7 @@ def test_noise_free_frames_are_recovered_at_any_scale(schedules, name, phases):
 def test_the_fit_is_a_stationary_point_of_least_squares(schedules, phases, weighted):
     schedule = schedules[phases]
     frames = simulate(schedule, 2, 10, direct_db=0, precision="double")
-    updates = Updates(schedule, frames.received)
+    updates = LeastSquares(schedule, frames.received)
 
     def model(h, g, d):
         return torch.einsum("bnr,pr,brk->bknp", h, updates.phases, g) + d.mT[..., None]

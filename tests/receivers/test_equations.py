@@ -10,8 +10,8 @@ from tensorly.decomposition import parafac
 
 from benchmarks import literal
 from ntfas_torch import BALSReceiver, Schedule, System, design_schedule, simulate
-from ntfas_torch.solvers.separation import separate
-from ntfas_torch.solvers.updates import Updates
+from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.second_stage import separate
 
 SYSTEMS = {
     "default": System(symbols=12),
@@ -89,6 +89,6 @@ def test_stage_2_agrees_with_tensorly(slots, elements, orthogonal):
     _, (_, their_h, their_g) = parafac(phi, elements, 2000, init=start, fixed_modes=[0], tol=None)
 
     channel = torch.tensor(phi.T.copy())[None]
-    ours = separate(channel, Updates(schedule, channel))
+    ours = separate(channel, LeastSquares(schedule, channel))
     cascade = literal.cascade(ours.ris_to_bs[0].numpy(), ours.user_to_ris[0].numpy())
     np.testing.assert_allclose(cascade, literal.cascade(their_h, their_g.T), atol=2e-3)

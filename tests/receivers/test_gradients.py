@@ -134,7 +134,7 @@ def test_extreme_weights_stay_stable(schedule, name):
 @pytest.mark.parametrize("sizes", [{}, {"ports": 32}, {"ris_elements": 11}], ids=str)
 def test_nothing_leaves_the_device(name, sizes, monkeypatch):
     """Fake tensors raise on mixed devices, on `.item()` and on boolean masks."""
-    monkeypatch.setattr("ntfas_torch.solvers.separation._PASSES_WITHOUT_SYNC", 2)
+    monkeypatch.setattr("ntfas_torch.bals.second_stage._PASSES_WITHOUT_SYNC", 2)
     system, channel = System(**sizes), Jakes()
     schedule = design_schedule(system, channel.port_covariance(system))
     network = NETWORKS[name](schedule)

@@ -15,7 +15,7 @@ from ntfas_torch import (
     score,
     simulate,
 )
-from ntfas_torch.analysis.bounds import cascade_crb
+from ntfas_torch.metrics.bounds import cascade_crb
 from ntfas_torch.model.convergence import mixing_rates
 from ntfas_torch.model.frames import noise_variance
 from ntfas_torch.model.schedule import composite_channel
@@ -126,7 +126,7 @@ def test_the_fixed_passes_of_an_accelerator_suffice(slots, elements, monkeypatch
         BALSReceiver(schedule, init="algebraic", layers=4),
     )
     to_tolerance = nmse_db(receiver, frames)
-    monkeypatch.setattr("ntfas_torch.solvers.separation.is_readable", lambda _: False)
+    monkeypatch.setattr("ntfas_torch.bals.second_stage.is_readable", lambda _: False)
     assert nmse_db(receiver, frames) < to_tolerance + 0.3
 
 

@@ -6,8 +6,8 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from ntfas_torch import BALSReceiver, RefinedReceiver, score, simulate
+from ntfas_torch.bals import least_squares as updates
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
-from ntfas_torch.solvers import updates
 
 BACKENDS = torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)
 HAS_NEW_SWITCHES = hasattr(torch.backends, "fp32_precision")

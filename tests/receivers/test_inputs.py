@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from ntfas_torch import BALSReceiver, RefinedReceiver, score, simulate
+from ntfas_torch.bals import cache
 from ntfas_torch.receivers import batch
-from ntfas_torch.solvers import cache
 
 FIELDS = ("symbols", "ris_to_bs", "user_to_ris", "cascade", "iterations", "converged", "ok")
 

@@ -17,7 +17,7 @@ from ntfas_torch import (
     score,
     simulate,
 )
-from ntfas_torch.analysis.metrics import nmse
+from ntfas_torch.metrics.scores import nmse
 
 
 def sounded(count, snr_db, modulation="16psk", system=None, **options):

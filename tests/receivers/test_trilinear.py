@@ -5,9 +5,9 @@ import pytest
 
 from benchmarks import literal
 from ntfas_torch import BALSReceiver, System, design_schedule, score, simulate
+from ntfas_torch.bals import cache
 from ntfas_torch.model.slot_schedule import PROTOCOLS, design_slot_schedule
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
-from ntfas_torch.solvers import cache
 
 pytestmark = pytest.mark.parametrize("protocol", PROTOCOLS)
 

@@ -13,8 +13,8 @@ import pytest
 
 import ntfas_torch
 from ntfas_torch.options.targets import digest
-from ntfas_torch.results import figures
 from ntfas_torch.results.load import load_results
+from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.publish import publish_run
 from ntfas_torch.results.report import report
 from tests.results.made_up import case, levels, records, store

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 from ntfas_torch.errors import InputError
-from ntfas_torch.results import figures, rows
+from ntfas_torch.results import rows
 from ntfas_torch.results.folder import claim_folder, read_record
 from ntfas_torch.results.load import load_results
+from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.publish import publish_run
 from ntfas_torch.results.report import report
 from tests.results.made_up import case, levels, records, store

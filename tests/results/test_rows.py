@@ -7,9 +7,9 @@ import math
 import numpy as np
 import pytest
 
-from ntfas_torch.results import figures
 from ntfas_torch.results.columns import COLUMNS
 from ntfas_torch.results.load import load_results
+from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.publish import publish_run
 from tests.results.made_up import CODED, case, levels, records, store
 

@@ -1,0 +1,1 @@
+"""The paper's receiver. `algorithm.py` is its Algorithm 1."""

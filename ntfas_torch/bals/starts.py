@@ -1,0 +1,107 @@
+"""Where stage 1 starts: at seeded random symbols, or at a closed-form estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.bals.cache import in_cache
+from ntfas_torch.bals.least_squares import LeastSquares, correlate
+from ntfas_torch.bals.problem import Batch
+from ntfas_torch.linalg import (
+    inverse,
+    real_diagonal,
+    row_gram,
+    top_eigenvector,
+    whitener,
+)
+
+_SKETCH_ROWS_PER_USER = 4
+_START_RIDGE = 0.5
+"""In units of the noise variance of one detected symbol. Without it, K=8 fails below 0 dB."""
+
+
+class Start(NamedTuple):
+    """The first X, with what finding it has already given."""
+
+    symbols: Tensor  # (B, K, T)
+    correlation: Tensor  # (Y X^H)^T (B, K, I*P*M)
+    residual: Tensor  # the energy of Y that is not explained so far (B,)
+    basis: Tensor | None = None  # orthonormal rows (B, K, T) to which X was confined
+
+
+def seeded_normal(seed: int, like: Tensor, *shape: int) -> Tensor:
+    """Complex Gaussians that are the same for every frame, device and precision."""
+    pairs = np.random.default_rng(seed).standard_normal((*shape, 2)) * 0.5**0.5
+    return torch.as_tensor(pairs @ np.array([1, 1j]), dtype=like.dtype, device=like.device)
+
+
+def given_start(batch: Batch, symbols: Tensor) -> Start:
+    """The start at X = `symbols`, (K, T) or (B, K, T)."""
+    symbols = symbols.expand(len(batch.samples), -1, -1)
+    return Start(symbols, correlate(batch.samples, symbols), batch.energy)
+
+
+def algebraic_start(batch: Batch, updates: LeastSquares, ridge_line: Tensor | None = None) -> Start:
+    """X in closed form, exact without noise. It needs T >= K.
+
+    1. Factor Y ≈ Z V at rank K, with Z^H Z = I.
+    2. Column k of A is Z b_k, and follows user k's code from one visit of a port to the next. So
+       b_k is the top eigenvector of U_k^H U_k, where U_k is Z pooled with that code.
+    3. X = (B^H B + lambda I)^-1 B^H V.
+
+    `ridge_line` = (a, b) multiplies lambda by exp(a + b log(noise's share of the power)).
+    """
+    _, rows, symbols = batch.samples.shape
+    users = updates.schedule.users
+    right, left = principal_rows(batch.samples, users)
+    left_gram = row_gram(left)
+    captured = real_diagonal(left_gram).sum(-1)
+    residual = (batch.energy - captured).maximum(torch.finfo(captured.dtype).eps * batch.energy)
+    to_orthonormal = whitener(left_gram)
+
+    pooled = updates.pool_for_each_user(to_orthonormal @ left)
+    squarings = _squarings(updates.schedule.convergence_rate)
+    directions = top_eigenvector(row_gram(pooled), squarings)  # B^H
+
+    ridge = _START_RIDGE * users / rows * residual / captured
+    if ridge_line is not None:
+        ridge = ridge * torch.exp(ridge_line[0] + ridge_line[1] * (residual / batch.energy).log())
+    unmix = inverse(row_gram(directions), ridge[:, None].expand(-1, users)) @ directions
+    # V = (Z^H Y right^H) right. The factor keeps X near unit power.
+    unmix = unmix @ (to_orthonormal @ left_gram).conj()
+    unmix = unmix * (users * symbols / captured).sqrt()[:, None, None]
+    return Start(unmix @ right, unmix.conj() @ left, residual, right)
+
+
+def _squarings(second_eigenvalue: float) -> int:
+    """Enough to suppress it. The same eigenvalue is the rate at which BALS converges."""
+    powers = np.log(1e-7) / np.log(np.clip(second_eigenvalue, 0.5, 0.9999))
+    return int(np.ceil(np.log2(powers)))
+
+
+def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows V (B, rank, T) that span most of Y, and (Y V^H)^T (B, rank, I*P*M).
+
+    This is subspace iteration from a sketch of a few rows. It reads Y three times.
+    """
+    rows = samples.shape[1]
+    chosen = np.random.default_rng(0).permutation(rows)[: _SKETCH_ROWS_PER_USER * rank]
+    index = torch.as_tensor(chosen, device=samples.device)
+    weights = seeded_normal(0, samples, rank, len(chosen))
+
+    def subspace_step(samples: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+        left = _orthonormal(correlate(samples, right))
+        right = torch.bmm(left.conj_physical(), samples)
+        return right, correlate(samples, right)
+
+    # What does not need all of Y is done for the whole batch, and so in far fewer calls.
+    sketch = _orthonormal(weights @ samples.index_select(1, index))
+    right, left = in_cache(subspace_step, samples, sketch)
+    to_orthonormal = whitener(row_gram(right))
+    return to_orthonormal @ right, to_orthonormal.conj_physical() @ left
+
+
+def _orthonormal(rows: Tensor) -> Tensor:
+    return torch.bmm(whitener(row_gram(rows)), rows)

@@ -1,0 +1,57 @@
+"""What a user has to know before the run: options that do nothing, and models that do not hold."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+from ntfas_torch.experiments.case import Case
+from ntfas_torch.experiments.sweep_points import SweepPoint, value_of
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_unused(
+    variants: Sequence[SweepPoint], cases: Sequence[Case], typed: Collection[str]
+) -> None:
+    """A curve over an option that nothing reads would be flat, and look like a finding."""
+    swept = {name for variant in variants for name in variant.swept}
+    for name in sorted({*typed, *swept}):
+        causes = {_why_unused(name, *pair) for pair in zip(variants, cases, strict=True)}
+        if None not in causes and not name.endswith(".label"):
+            log.warning(f"{name} has no effect on this run: {min(map(str, causes))}.")
+
+
+def tell_of_models(cases: Sequence[Case]) -> None:
+    """Name the receivers and bounds whose model lacks an effect that is on."""
+    ignoring: dict[str, dict[str, None]] = defaultdict(dict)
+    for case in cases:
+        for name, entrant in case.entrants.items():
+            for effect in entrant.ignores(case.scenario.effects):
+                ignoring[effect][name] = None
+    for effect, names in ignoring.items():
+        log.warning(f"The model of {', '.join(names)} does not hold under {effect}.")
+
+
+def _why_unused(name: str, variant: SweepPoint, case: Case) -> str | None:
+    group, _, rest = name.partition(".")
+    options = variant.options
+    if group in ("depth", "phase_bits", "memory_mb") and value_of(options, group) in (None, "auto"):
+        return None
+    if group == "catalog" and rest and (entry := rest.partition(".")[0]) not in case.entrants:
+        # The untrained network follows the options of the trained one.
+        if not (entry == "unrolled" and "unrolled_untrained" in case.entrants):
+            return f"{entry} is not among the receivers"
+    elif group == "depth":
+        if options["depth"] not in [
+            each for key, each in case.settings.items() if key.startswith("catalog.")
+        ]:
+            return "it sets the layers of unrolled, which is not among the receivers"
+    elif group == "phase_bits" and case.design is None:
+        return "it is for link design, and design=none. For the sounding, use hardware.ris_states"
+    elif group == "code_rate" and (case.payload is None or case.payload.coding is None):
+        return "there is no code. Add code=ldpc"
+    elif group == "memory_mb" and options["batch_size"] != "auto":
+        return "batch_size is given"
+    elif group in ("schedule", "covariance") and rest and rest not in ("path", "direct_link"):
+        return None if options[group]["path"] else f"there is no {group}.path"
+    return None

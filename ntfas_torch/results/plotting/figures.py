@@ -1,0 +1,110 @@
+"""Which figures a run gets, and the files that they go to."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from ntfas_torch.checks import one_of
+from ntfas_torch.errors import InputError
+from ntfas_torch.io.atomic import write_text
+from ntfas_torch.results.columns import by_sweep, swept_columns
+from ntfas_torch.results.delivery import deliver
+from ntfas_torch.results.plotting.canvas import save
+from ntfas_torch.results.plotting.charts import METRICS, Chart, View, make_chart, views
+from ntfas_torch.results.plotting.drawing import draw_chart
+from ntfas_torch.results.plotting.plot_table import plot_table
+from ntfas_torch.results.record import FigureOptions
+from ntfas_torch.results.table import Row
+
+PATTERNS = tuple(f"{stem}*.{suffix}" for stem in METRICS for suffix in ("p[nd][gf]", "dat"))
+_MOST_CURVES = 40
+
+log = logging.getLogger(__name__)
+
+
+def draw_results(
+    folder: Path,
+    rows: Sequence[Row],
+    labels: Mapping[str, str],
+    against: Sequence[str],
+    options: FigureOptions | None = None,
+    ending: str = "",
+) -> None:
+    """Write `<metric>` against the SNR and `<metric>_vs_<name>`, as `.png`, `.pdf` and `.dat`."""
+    for view, suffixes in _planned(rows, against):
+        for name, metric in METRICS.items():
+            if (chart := make_chart(view.rows, metric, view.against)) is None:
+                continue
+            stems = [folder / f"{name}{suffix}{ending}" for suffix in suffixes]
+            write_numbers = partial(write_text, text=plot_table(chart))
+            for stem in stems:
+                deliver(stem.with_name(f"{stem.name}.dat"), write_numbers)
+            if _is_readable(chart):
+                save(draw_chart(chart, labels, options or FigureOptions()), *stems)
+            else:
+                log.warning(
+                    f"A figure against {view.against} would have over {_MOST_CURVES} curves, and "
+                    "is left out. Plot its .dat file, or take fewer runs, receivers or SNRs."
+                )
+
+
+def plot(
+    rows: Sequence[Row],
+    labels: Mapping[str, str],
+    metric: str,
+    against: str,
+    options: FigureOptions,
+) -> Figure:
+    """One figure, which is not saved. Under `sweep_each`, it is that of the first option."""
+    columns = {each.column: name for name, each in METRICS.items()}
+    present = [name for column, name in columns.items() if any(_has(row, column) for row in rows)]
+    metric = columns.get(metric, metric)
+    if metric in METRICS and metric not in present:
+        raise InputError(f"These results have no {metric}. Plot one of: {', '.join(present)}.")
+    shown = METRICS[one_of("metric", metric, present)]
+    axes = [name for name in ("snr_db", "seconds") if name in rows[0]] + swept_columns(rows)
+    one_of("axis", against, axes)
+    view = views([row for row in rows if _has(row, shown.column)], against)[0]
+    chart = make_chart(view.rows, shown, view.against)
+    assert chart is not None
+    if not _is_readable(chart):
+        raise InputError(
+            f"This figure would have over {_MOST_CURVES} curves. Choose some of the rows with "
+            'where, as in where={"snr_db": 10}.'
+        )
+    return draw_chart(chart, labels, options)
+
+
+def _planned(rows: Sequence[Row], against: Sequence[str]) -> list[tuple[View, list[str]]]:
+    """Each view once, with what follows the metric in the names of its files."""
+    found: dict[tuple[str, str | None], View] = {}
+    suffixes: dict[tuple[str, str | None], set[str]] = defaultdict(set)
+    varied = [name for name in by_sweep(rows) if name in rows[0]] if rows else []
+    for asked in [*against, *map(str, varied)]:
+        for view in views(rows, asked):
+            key = view.against, view.varied
+            found[key] = view
+            own = "" if view.against == "snr_db" else f"_vs_{_in_a_name(view.against)}"
+            if view.varied != (view.against if view.against in varied else None):
+                own += f"_for_{_in_a_name(view.varied or 'others')}"
+            suffixes[key].add(own)
+            if asked == "snr_db" and view.varied is None:
+                suffixes[key].add("")  # a run's main figure has the plain name, whatever its axis
+    return [(view, sorted(suffixes[key])) for key, view in found.items()]
+
+
+def _in_a_name(option: str) -> str:
+    return re.sub(r"[^\w.-]+", "_", option)[:80]
+
+
+def _has(row: Row, column: str) -> bool:
+    return row.get(column) is not None
+
+
+def _is_readable(chart: Chart) -> bool:
+    return max(len(panel.curves) for panel in chart.panels) <= _MOST_CURVES

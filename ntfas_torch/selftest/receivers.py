@@ -1,0 +1,74 @@
+"""Each entry of the catalog, on a device and on the CPU, with the same frames."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ntfas_torch.coding.ldpc import MissingSionna
+from ntfas_torch.experiments.case import Case, build_case
+from ntfas_torch.experiments.methods import FrameBatch
+from ntfas_torch.experiments.scoring import score_outcome
+from ntfas_torch.metrics.bounds import cascade_crb
+from ntfas_torch.model.draws import PRECISIONS
+from ntfas_torch.model.frames import noise_variance
+from ntfas_torch.options.compose import compose, resolved
+from ntfas_torch.selftest.finding import FRAMES, SNR_DB, Finding, decibels, on_host
+
+_NEEDS: dict[str, dict[str, Any]] = {"turbo": {"code": "ldpc"}, "pilots": {"system.references": 32}}
+_MOST_BER = 0.01
+_DB_FROM_BOUNDS = 1.5
+_DB_FROM_CPU = 0.1
+"""Rounding can end a frame's iterations one earlier or later, which moves it by less."""
+
+
+@torch.no_grad()
+def receiver(name: str, device: torch.device) -> Iterator[Finding]:
+    """Nothing is found for a receiver that needs a library which is not installed."""
+    given = {"receivers": [name], "device": "cpu", "precision": "double", **_NEEDS.get(name, {})}
+    options = resolved(compose("evaluate", **given)[0])
+    try:
+        case = build_case(options)
+    except MissingSionna:
+        return
+    expected = _scores(case, name, _trial(case, name))
+    found = []
+    for precision, dtype in PRECISIONS.items():
+        here = _trial(replace(case, scenario=replace(case.scenario, dtype=dtype)), name)
+        there = FrameBatch(replace(here.draws, device=device), here.truth.to(device))
+        own = build_case(options | {"device": str(device), "precision": precision})
+        found.append(_scores(own, name, there))
+
+    yield Finding("failed frames", sum(each["failed"].sum() for each in found), 0)
+    if "bit_errors" in expected:
+        errors = np.max([each["bit_errors"].mean() for each in found])
+        yield Finding("BER", errors / case.record()["bits_per_frame"], _MOST_BER)
+    if "nmse" in expected:
+        gaps = [abs(10 * np.log10(each["nmse"] / expected["nmse"])) for each in found]
+        yield Finding("NMSE of a frame, dB from the CPU's", np.max(gaps), _DB_FROM_CPU)
+        low, high = _bounds(case, name)
+        levels = np.array([decibels(each["nmse"]) for each in found])
+        outside = np.max(abs(levels - levels.clip(low, high)))
+        yield Finding("mean NMSE, dB outside the two bounds", outside, _DB_FROM_BOUNDS)
+
+
+def _trial(case: Case, name: str) -> FrameBatch:
+    return case.trial(0, FRAMES).carrying(case.entrants[name].payload)
+
+
+def _scores(case: Case, name: str, trial: FrameBatch) -> dict[str, np.ndarray]:
+    outcome = case.entrants[name].contender(trial, SNR_DB)
+    return {key: on_host(each) for key, each in score_outcome(outcome, trial).items()}
+
+
+def _bounds(case: Case, name: str) -> list[float]:
+    """The Cramér-Rao bounds in dB, from the CPU, with all symbols known and with one."""
+    truth, system = _trial(case, name).truth, case.scenario.system
+    factors = truth.ris_to_bs, truth.user_to_ris, truth.symbols
+    variance = noise_variance(system.users, SNR_DB)
+    return [
+        decibels(variance * cascade_crb(case.scenario.schedule, *factors, known))
+        for known in (system.symbols, 1)
+    ]

@@ -1,0 +1,1 @@
+"""Expectation-maximisation (EM) over the points of the modulation, for `refined`."""

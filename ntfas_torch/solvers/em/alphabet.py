@@ -1,0 +1,155 @@
+"""What the modulation says of detected symbols z = x + noise: scale, posteriors and bit odds.
+
+A constellation that looks the same under S rotations leaves those open. The data symbols are
+judged in whichever rotation they arrive, and only the reference says which one that is.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.errors import AccuracyWarning
+from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
+from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.solvers.em.modulation_check import warn_of_other_modulation
+
+_LEAST_LOG_ODDS = -40.0
+"""Below this, products of probabilities leave the range of single precision, and are slow."""
+
+
+class Beliefs(NamedTuple):
+    """Posterior probabilities."""
+
+    points: Tensor  # (B, K, Q, T): of each point, as the symbols arrive
+    rotations: Tensor  # (B, K, S): that user k arrives turned by 2 pi s / S
+
+
+class Alphabet:
+    """A constellation's tables, in the precision and on the device of `like`."""
+
+    def __init__(self, constellation: Constellation, like: Tensor) -> None:
+        self.constellation = constellation
+        points = constellation.points
+        self.order = len(constellation.rotated_labels)
+
+        def table(values: np.ndarray) -> Tensor:
+            dtype = like.dtype if np.iscomplexobj(values) else like.dtype.to_real()
+            return torch.as_tensor(values, dtype=dtype, device=like.device)
+
+        self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order))
+        self._moments = table(np.stack([points.real, points.imag, np.abs(points) ** 2]))
+        # (S, 2b, Q): under rotation s, whether the point that arrives as q was sent with a 1, a 0.
+        bits = constellation.bit_table[np.argsort(constellation.rotated_labels)]
+        self._bit_masks = table(np.concatenate([bits, 1 - bits], -1).transpose(0, 2, 1))
+
+    def gain(
+        self, symbols: Tensor, variance: Tensor, reference: Tensor, judged: Tensor | None = None
+    ) -> Tensor:
+        """Each user's complex factor g (B, K, 1) in z = g x + noise of `variance` (B, K, 1).
+
+        The reference gives one estimate. The symbols' power and S-th power give another, up to a
+        rotation. They are blended by their precisions, so the better one always prevails. If
+        they disagree for most users, a warning says so. Only `judged` (B,) frames count as such.
+        """
+        length, known = symbols.shape[-1], reference.shape[-1]
+        known_energy = energy(reference, 1).unsqueeze(-1)
+        power = squared_magnitude(symbols).mean(-1, keepdim=True)
+        signal = (power - variance).maximum(power / 4) * length / (known_energy + length - known)
+        level = positive(signal).sqrt()
+        symbols, noise = symbols * level.reciprocal(), positive(variance / level.square())
+        gain = reference_gain(symbols, reference)
+        gain_doubt = noise / (2 * known_energy)
+
+        spread = float(np.var(np.abs(self.constellation.points) ** 2)) * (1 - known / length)
+        size_doubt = (spread + 2 * noise + noise.square()) / (4 * length)
+        size = positive(squared_magnitude(gain)).sqrt()
+        _check_units(size, gain_doubt + size_doubt, judged)
+        size = size + (1 - size) * gain_doubt / (gain_doubt + size_doubt)
+
+        phase = unit_phase(gain)
+        offset, phase_doubt = self._blind_phase(symbols * phase.conj(), noise)
+        offset = offset * gain_doubt / (gain_doubt + phase_doubt)
+        return level * size * phase * torch.exp(1j * offset)
+
+    def beliefs(self, symbols: Tensor, variance: Tensor, reference: Tensor) -> Beliefs:
+        """The posteriors for z (B, K, T) with noise of `variance` (B, K, 1)."""
+        precision = positive(variance).reciprocal()
+        heard = reference_gain(symbols, reference) * energy(reference, 1).unsqueeze(-1)
+        return Beliefs(
+            _probabilities(self.constellation.closeness(symbols, precision), -2),
+            _probabilities(2 * precision * (heard * self.turns.conj()).real, -1),
+        )
+
+    def check(
+        self, symbols: Tensor, variance: Tensor, reference: Tensor, judged: Tensor | None = None
+    ) -> None:
+        """Warn if the frames seem to be of another modulation. The host waits for the device.
+
+        Args:
+            symbols: z (B, K, T), scaled and turned onto the points, with noise of `variance`.
+            judged: (B,), the frames in which z has no other error than that noise. By default all.
+        """
+        warn_of_other_modulation(self.constellation, symbols, variance, reference, judged)
+
+    def mean_turn(self, beliefs: Beliefs) -> Tensor:
+        """The posterior mean (B, K, 1) of each user's rotation."""
+        return (beliefs.rotations * self.turns).sum(-1, keepdim=True)
+
+    def expected_symbols(self, beliefs: Beliefs, reference: Tensor) -> tuple[Tensor, Tensor]:
+        """E[x] (B, K, T) and the sum of E|x|² (B, K), in the rotation in which they arrive."""
+        real, imag, power = (self._moments @ beliefs.points)[..., reference.shape[-1] :].unbind(-2)
+        means = torch.cat([reference * self.mean_turn(beliefs), torch.complex(real, imag)], -1)
+        return means, energy(reference, 1) + power.sum(-1)
+
+    def log_likelihood_ratios(self, beliefs: Beliefs) -> Tensor:
+        """log P(1)/P(0) as (B, K, T, bits), with every rotation weighted by its probability."""
+        masks = beliefs.rotations @ self._bit_masks.flatten(1)
+        masks = masks.unflatten(-1, self._bit_masks.shape[1:])
+        ones, zeros = (masks @ beliefs.points).log().chunk(2, -2)
+        return (ones - zeros).mT
+
+    def _blind_phase(self, symbols: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The turn (B, K, 1) that best fits unit-power symbols to the points, and its variance."""
+        points, order = self.constellation.points, self.order
+        weight = min(order, 4)  # |z|^16 would let a few noisy symbols decide
+        features = np.abs(points) ** weight * np.exp(1j * order * np.angle(points))
+        centre = complex(features.mean())
+        strength = max(abs(centre) ** 2, 1e-6)
+        scatter = float(np.mean((features * centre.conjugate()).imag ** 2)) / strength
+        slope = float(np.mean(np.abs(points) ** (2 * weight - 2)))
+        blur = torch.sinh((order**2 * noise / 2).clamp_max(20))
+        doubt = (scatter + slope * blur + (abs(centre) < 1e-3)) / strength
+        doubt = doubt / (order**2 * symbols.shape[-1])
+
+        real, imag = symbols.real.contiguous(), symbols.imag.contiguous()
+        power = real.square() + imag.square()
+        angle = order * torch.atan2(imag, torch.where(power < positive(power), 1, real))
+        sizes = positive(power) ** (weight / 2)
+        moment = torch.complex((sizes * angle.cos()).sum(-1), (sizes * angle.sin()).sum(-1))
+        turn = unit_phase(moment * centre.conjugate()).angle() / order
+        return turn.unsqueeze(-1), doubt
+
+
+def _check_units(size: Tensor, doubt: Tensor, judged: Tensor | None) -> None:
+    """Warn if the data's level over the reference's, `size`, is far from 1 for most users."""
+    is_off = (size - 1).abs() > 0.15 + 3 * doubt.sqrt()
+    if judged is not None:
+        is_off = is_off & judged[:, None, None]
+    if is_readable(size) and is_off.float().mean() > 0.5:
+        warnings.warn(
+            "In the units of the reference, the symbols do not have unit mean energy, so the "
+            "refined estimate is off. Scale the reference to the points of the modulation.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _probabilities(log_odds: Tensor, dim: int) -> Tensor:
+    """Softmax with a floor. It works in place, so `log_odds` is used up."""
+    odds = log_odds.sub_(log_odds.detach().amax(dim, keepdim=True))
+    odds = odds.clamp_min_(_LEAST_LOG_ODDS).exp_()
+    return odds * odds.sum(dim, keepdim=True).reciprocal()

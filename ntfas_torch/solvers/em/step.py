@@ -1,0 +1,145 @@
+"""Expectation-maximisation over the alphabet: fit the channels to soft symbols, and detect again.
+
+The channel that H and G give has few unknowns, and so detects best where the model holds. Where it
+does not, that channel mixes the users. Such frames are detected with a free A instead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ntfas_torch.bals.first_stage import Factors
+from ntfas_torch.bals.learned import extrapolate
+from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
+from ntfas_torch.bals.parafac import Channels
+from ntfas_torch.bals.problem import Batch
+from ntfas_torch.bals.second_stage import channel_unknowns
+from ntfas_torch.linalg import energy, is_readable, positive, real_diagonal, row_gram
+from ntfas_torch.solvers.em.alphabet import Alphabet
+from ntfas_torch.solvers.misfit import free_adjoint, misfit
+
+_MISFIT_DEVIATIONS = 8.0
+_LOST_SHARE = 0.25
+"""If stage 1 leaves this share of the signal, rounds may well draw a row to the wrong user."""
+_SETTLED = 0.05
+"""What a further round may still move the fit by, in units of the noise variance."""
+_LEAST_RATE = 1e-3
+"""Beliefs can be sure and wrong, so a large step is followed by another round all the same."""
+
+
+class EMData(NamedTuple):
+    """What stays as it is over the rounds."""
+
+    samples: Tensor  # Y (B, I*P*M, T)
+    reference: Tensor  # (B, K, R)
+    noise_variance: Tensor  # (B,)
+    follows_model: Tensor  # (B,), whether H and G explain all but noise
+    is_lost: Tensor  # (B,), whether not even Phi comes close
+
+
+class EMState(NamedTuple):
+    """The fields of `Channels`, the Phi that they were fitted to, and the symbols detected then."""
+
+    ris_to_bs: Tensor
+    user_to_ris: Tensor
+    converged: Tensor
+    direct: Tensor | None
+    channel: Tensor  # (B, K, N, P)
+    symbols: Tensor  # (B, K, T)
+    variance: Tensor  # (B, K, 1), of the symbols' noise
+
+    @property
+    def channels(self) -> Channels:
+        return Channels(*self[:4])
+
+    def scaled(self, gain: Tensor) -> "EMState":
+        """With each user's `gain` (B, K, 1) moved from the symbols to the channel."""
+        return EMState(
+            *self.channels.scaled(gain),
+            self.channel * gain.unsqueeze(-1),
+            self.symbols * gain.reciprocal(),
+            self.variance / gain.abs().square(),
+        )
+
+
+class EMStep:
+    """The step for `iterate`, and the fit that it starts from.
+
+    Args:
+        separate: stage 2, as `separate(channel, noise_share=, start=)`.
+        learned: the weights of an unrolled receiver.
+    """
+
+    def __init__(
+        self,
+        updates: LeastSquares,
+        alphabet: Alphabet,
+        separate: Callable[..., Channels],
+        learned: dict[str, Tensor],
+    ) -> None:
+        self.updates, self.alphabet = updates, alphabet
+        self.separate, self.learned = separate, learned
+
+    def start(self, batch: Batch, factors: Factors) -> tuple[EMData, EMState]:
+        """Split Phi, and detect X again. A frame that this does not fit keeps its `factors`' X."""
+        noise, schedule = factors.noise_variance, self.updates.schedule
+        channels = self.separate(factors.channel, noise_share=noise / batch.energy)
+        adjoint = self.updates.adjoint(channels.composite(self.updates.phases))
+        fit = detect(batch.samples, adjoint, look_ahead=True)
+        assert fit.correlation is not None
+
+        unknowns = channel_unknowns(schedule)
+        found = misfit(batch.energy, adjoint, fit.symbols, fit.correlation, unknowns)
+        follows = ~found.exceeds(_MISFIT_DEVIATIONS)
+        symbols = torch.where(follows[:, None, None], fit.symbols, factors.symbols)
+        variance = (noise[:, None] * real_diagonal(fit.covariance)).unsqueeze(-1)
+        size = batch.samples.shape[1:].numel()
+        is_lost = noise - found.noise > _LOST_SHARE * (batch.energy / size - found.noise)
+        known = EMData(batch.samples, batch.reference, noise, follows, is_lost & ~follows)
+        return known, EMState(*channels, factors.channel, symbols, variance)
+
+    def __call__(self, index: int, known: EMData, last: EMState) -> tuple[EMState, Tensor]:
+        updates, variance = self.updates, last.variance
+        if "temperature" in self.learned:
+            variance = variance * self.learned["temperature"][index].exp()
+        beliefs = self.alphabet.beliefs(last.symbols, variance, known.reference)
+        means, energies = self.alphabet.expected_symbols(beliefs, known.reference)
+
+        correlation, gram = correlate(known.samples, means), expected_gram(means, energies)
+        channel = updates.channel(correlation, gram)
+        channel = extrapolate(channel, last.channel, self.learned.get("round_relaxation"), index)
+        channels = self.separate(channel, start=last.channels)
+
+        adjoint = updates.adjoint(channels.composite(updates.phases))
+        follows = known.follows_model[:, None, None]
+        if not (is_readable(follows) and follows.all()):
+            adjoint = torch.where(follows, adjoint, free_adjoint(correlation, gram, adjoint))
+        fit = detect(known.samples, adjoint)
+
+        # Outside the model the symbols' error is more than noise, so it is measured as well.
+        length = means.shape[-1]
+        doubt = (energies - energy(means, 1)).clamp_min(0).unsqueeze(-1) / length
+        measured = doubt + energy(fit.symbols - means, 1).unsqueeze(-1) / length
+        variance = (known.noise_variance[:, None] * real_diagonal(fit.covariance)).unsqueeze(-1)
+        variance = torch.where(follows, variance, variance.maximum(measured))
+        state = EMState(*channels, channel, fit.symbols, variance)
+        return state, _has_settled(state, last, doubt)
+
+
+def expected_gram(means: Tensor, energies: Tensor) -> Tensor:
+    """E[X X^H] (B, K, K), from E[x] (B, K, T) and the sums of E|x|² (B, K)."""
+    gram = row_gram(means)
+    return gram + torch.diag_embed(energies - real_diagonal(gram))
+
+
+@torch.no_grad()
+def _has_settled(state: EMState, last: EMState, doubt: Tensor) -> Tensor:
+    """Whether the beliefs will stay as they are (B,).
+
+    A posterior mean follows its symbol at the rate of its variance, `doubt`, over the noise's.
+    """
+    precision = positive(state.variance).reciprocal()
+    step = energy(state.symbols - last.symbols, 1).unsqueeze(-1) * precision
+    return ~((step * (doubt * precision + _LEAST_RATE)).sum((1, 2)) > _SETTLED)

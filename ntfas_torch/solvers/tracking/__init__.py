@@ -1,0 +1,1 @@
+"""Moving users and carrier frequency offsets, for `tracking`."""

@@ -1,0 +1,202 @@
+"""Channels that move and turn within a frame, fitted to known or soft symbols.
+
+    A[k,j,m] = (H diag(Theta[j]) G[j] + D)[sel[j,m],k] C[j,k] exp(2 pi j eps_k tau_j)
+
+G[j] has the prior of Jakes' model. Each pass takes G, D and a Newton step on eps together, since
+an offset and a drift of G are much alike, and then H.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.loop import has_settled, iterate, still_to_come
+from ntfas_torch.bals.parafac import Channels
+from ntfas_torch.bals.second_stage import separate
+from ntfas_torch.linalg import (
+    energy,
+    identity_like,
+    inverse,
+    positive,
+    real_diagonal,
+    squared_magnitude,
+)
+from ntfas_torch.solvers.tracking.acquisition import turn
+from ntfas_torch.solvers.tracking.updates import TrackUpdates
+
+_FIRST_PASSES, _MOST_PASSES = 2, 50
+_TOLERANCE = 1e-2
+"""A fit stops once all further passes would move it by this share of its own noise."""
+
+
+class Sounding(NamedTuple):
+    """What the symbols show of A, and the surface under which they were sent."""
+
+    mixing: Tensor  # the least-squares A (B, K, I, P, M)
+    coupling: Tensor  # (B, K, K): from a residual of A to the step that each user should take
+    noise: Tensor  # (B, K), the variance that noise gives each entry of that step
+    surface: Tensor  # Theta (B, I, P, Nr)
+
+
+class Track(NamedTuple):
+    """The channels of the sounded ports over a frame, without the offset's turn since mid-frame."""
+
+    ris_to_bs: Tensor  # (B, N, Nr), with columns of unit mean power
+    user_to_ris: Tensor  # (B, K, I, P, Nr)
+    direct: Tensor  # (B, K, N), zero without a direct link
+    cfo: Tensor  # (B, K)
+    mixing: Tensor  # the A that they give (B, K, I, P, M)
+    hypothesis: Tensor  # (B,), which Doppler shift
+    change: Tensor  # (B,), of A in the last pass, in units of the noise
+
+
+class Tracker:
+    """The fit under one schedule.
+
+    Args:
+        curves: `jakes_curves` of each hypothesis, the fastest first.
+        max_cfo: the offsets' limit, which gives them a prior. With 0 they stay as they start.
+    """
+
+    def __init__(self, updates: LeastSquares, curves: Sequence[np.ndarray], max_cfo: float) -> None:
+        self.updates, self.max_cfo, self._solver = updates, max_cfo, TrackUpdates(updates)
+        like, shape = updates.phases, updates.schedule.frame_shape[:2]
+        self._widths = [each.shape[1] for each in curves]
+        padded = [np.pad(each, ((0, 0), (0, self._widths[0] - each.shape[1]))) for each in curves]
+        table = torch.as_tensor(np.stack(padded), dtype=like.dtype, device=like.device)
+        self._curves = table.unflatten(1, shape)
+        slots = torch.arange(math.prod(shape), dtype=like.dtype.to_real(), device=like.device)
+        self._times = (slots / len(slots) - 1 / 2).view(*shape, 1)
+
+    def sounding(
+        self, correlation: Tensor, gram: Tensor, noise: Tensor, surface: Tensor | None = None
+    ) -> Sounding:
+        """From `correlate(Y, X ∘ ramp)`, the Gram matrix of X ∘ ramp, and Y's noise variance."""
+        shape, own = self.updates.schedule.frame_shape, real_diagonal(gram)
+        if surface is None:
+            surface = self.updates.phases.expand(len(gram), shape[0], -1, -1)
+        # The users step at once. By Gershgorin's theorem, with these weights they cannot diverge.
+        weights = own.maximum(positive(squared_magnitude(gram)).sqrt().sum(-1) / 1.8)
+        mixing = (inverse(gram).mT @ correlation).unflatten(-1, shape)
+        coupling = gram.mT / weights.unsqueeze(-1)
+        return Sounding(mixing, coupling, noise[:, None] * own / weights.square(), surface)
+
+    def start(self, sounding: Sounding, cfo: Tensor) -> tuple[Track, Tensor]:
+        """Stage 2's channels after a few passes at the highest Doppler shift, and their number."""
+        still = (sounding.mixing * self._turns(cfo).conj()).flatten(2)
+        identity = identity_like(sounding.coupling).expand_as(sounding.coupling)
+        # No motion is told from noise yet, so it counts as noise.
+        channel = self.updates.channel(still, identity)
+        left = still - self.updates.adjoint(channel).conj()
+        noise = (2 * energy(left) / still.shape[1:].numel()).maximum(sounding.noise.mean(1))
+        channels = separate(channel, self.updates, weighted=True, noise_share=noise / energy(still))
+        by_slot = channels.user_to_ris.mT[:, :, None, None].expand(
+            -1, -1, *self._times.shape[:2], -1
+        )
+        ris_to_bs, by_slot = _unit_columns(channels.ris_to_bs, by_slot)
+        direct = torch.zeros_like(channel[..., 0])
+        fastest = torch.zeros_like(noise, dtype=torch.int64)
+        track = Track(ris_to_bs, by_slot, direct, cfo, sounding.mixing, fastest, noise)
+        return iterate(self._pass, sounding, track, _FIRST_PASSES)[:2]
+
+    def fit(self, sounding: Sounding, track: Track) -> tuple[Track, Tensor, Tensor]:
+        """The track under its likeliest hypothesis, the passes (B,), and whether it settled."""
+        return iterate(
+            self._pass, sounding, self._with_best_hypothesis(sounding, track), _MOST_PASSES
+        )
+
+    def _with_best_hypothesis(self, sounding: Sounding, track: Track) -> Track:
+        """`track` with the Doppler shift of the highest evidence, given its H."""
+        if len(self._curves) == 1:
+            return track
+        with torch.no_grad():
+            rows, variance, ridge = self._linearised(sounding, track)
+            costs = []
+            for curves, width in zip(self._curves, self._widths, strict=True):
+                curves = curves[..., :width].expand(len(rows), -1, -1, -1)
+                motion = self._solver.motion(rows, track.ris_to_bs, sounding.surface, curves, ridge)
+                misfit = motion.misfit / variance[..., None, None]
+                step, curvature = self._offset_step(misfit, track.cfo)
+                cost = misfit[..., 0, 0] - step.square() * curvature + curvature.log() / 2
+                costs.append((cost + motion.log_volume).sum(1))
+        return track._replace(hypothesis=torch.stack(costs, 1).min(1).indices)
+
+    def _pass(self, index: int, sounding: Sounding, track: Track) -> tuple[Track, Tensor]:
+        solver, surface = self._solver, sounding.surface
+        rows, variance, ridge = self._linearised(sounding, track, centred=False)
+        centred = solver.centred(rows)
+        motion = solver.motion(
+            centred, track.ris_to_bs, surface, self._curves[track.hypothesis], ridge
+        )
+        step, _ = self._offset_step(motion.misfit / variance[..., None, None], track.cfo)
+        rows, centred, user_to_ris = (
+            both[:, 0] - step[..., None, None, None] * both[:, 1]
+            for both in (rows, centred, motion.user_to_ris)
+        )
+        precision = variance.amin(1, keepdim=True) / variance
+        ris_to_bs = solver.ris_to_bs(centred, surface, user_to_ris, precision)
+        left = rows - solver.reflected(ris_to_bs, surface, user_to_ris)
+        direct = solver.direct(left) if solver.direct_link else track.direct
+        cfo = track.cfo + step
+        mixing = (rows - solver.centred(left)) * self._turns(cfo) * solver.codes[..., None, None]
+
+        change = (energy(mixing - track.mixing, 3) / variance).sum(1).detach()
+        unknowns = ris_to_bs.shape[1:].numel() + cfo.shape[1] * ris_to_bs.shape[2]
+        allowed = _TOLERANCE * unknowns / still_to_come(change, track.change if index else None)
+        done = has_settled(change, allowed, 100 * (energy(mixing, 3) / variance).sum(1))
+        moved = _unit_columns(ris_to_bs, user_to_ris)
+        return Track(*moved, direct, cfo, mixing, track.hypothesis, change), done
+
+    def _linearised(
+        self, sounding: Sounding, track: Track, centred: bool = True
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """y and its slope in eps (B, 2, K, I, P, M), the variance of y, and G's ridge (B, K)."""
+        step = own_residual(sounding, track)
+        size = step.shape[2:].numel()
+        # What the model leaves unexplained counts as noise, or G would bend to fit it.
+        variance = (energy(step, 3) / size).maximum(sounding.noise)
+        codes = self._solver.codes.conj() / positive(self._solver.weights)
+        back = self._turns(track.cfo).conj() * codes[..., None, None]
+        fitted = track.mixing * back
+        rows = torch.stack([fitted + step * back, fitted * (2j * math.pi * self._times)], 1)
+        power = energy(track.user_to_ris, 3) / track.user_to_ris.shape[2:].numel()
+        return (
+            self._solver.centred(rows) if centred else rows,
+            variance,
+            variance / (power + variance / size),
+        )
+
+    def _offset_step(self, misfit: Tensor, cfo: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gauss-Newton step (B, K) on eps, and the cost's curvature in it."""
+        if self.max_cfo == 0:
+            return torch.zeros_like(cfo), torch.ones_like(cfo)
+        pull = 1.5 / max(self.max_cfo, 1e-6) ** 2  # of a Gaussian as wide as the limits
+        curvature = misfit[..., 1, 1] + pull
+        return (misfit[..., 0, 1] - pull * cfo) / curvature, curvature
+
+    def _turns(self, cfo: Tensor) -> Tensor:
+        return turn(cfo[..., None, None, None] * self._times)
+
+
+def last_channels(track: Track, converged: Tensor, direct_link: bool) -> Channels:
+    """H, G and D at the start of the last slot, with the offset's turn in G and D."""
+    slots = track.user_to_ris.shape[2:4].numel()
+    last = track.user_to_ris[:, :, -1, -1].mT
+    channels = Channels(track.ris_to_bs, last, converged, track.direct.mT if direct_link else None)
+    return channels.scaled(turn(track.cfo * (1 / 2 - 1 / slots)).unsqueeze(-1))
+
+
+def own_residual(sounding: Sounding, track: Track) -> Tensor:
+    """What is left of each user's A (B, K, I, P, M) once the others' fits are taken from Y."""
+    left = sounding.mixing - track.mixing
+    return (sounding.coupling @ left.flatten(2)).view_as(left)
+
+
+def _unit_columns(ris_to_bs: Tensor, user_to_ris: Tensor) -> tuple[Tensor, Tensor]:
+    level = positive(squared_magnitude(ris_to_bs).mean(1, keepdim=True)).sqrt()
+    return ris_to_bs * level.reciprocal(), user_to_ris * level[:, None, None]
