@@ -39,6 +39,7 @@ covariance: # a file with a port covariance R, or with channels to learn one fro
   axes: null
 
 seed: 0
+site_seed: null # draws one H from this seed, which all frames share
 device: auto
 precision: single
 output: null

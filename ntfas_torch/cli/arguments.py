@@ -6,10 +6,11 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from ntfas_torch.options.schema import shipped_names
+
 _TEXT = re.compile(
     r"calibration|(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)"
 )
-_CHANNELS = ("rayleigh", "rician", "jakes", "geometric", "file")
 _FILE_LISTS = re.compile(r"input|.*\.path")
 _NUMBER = re.compile(r"[\d.]+")
 _LISTS = ("snr_db", "receivers")
@@ -69,7 +70,8 @@ def quoted(text: str, *, literal: bool = True) -> str:
 
 
 def _known_in_lower_case(names: str) -> str:
-    return ",".join(n.lower() if n.lower() in _CHANNELS else n for n in names.split(","))
+    known = shipped_names("channel")
+    return ",".join(n.lower() if n.lower() in known else n for n in names.split(","))
 
 
 def _is_quoted(value: str) -> bool:

@@ -1,7 +1,10 @@
 """Channel models. H has entries of unit power and G of power 1/Nr, so that E|Phi|² = 1."""
 
+import copy
 import math
-from collections.abc import Sequence
+import random
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -22,9 +25,21 @@ class Channel:
 
     Attributes:
         user_antennas: L, where the K streams belong to K/L users, who each have one oscillator.
+        is_recorded: whether the model replays given channels instead of drawing them.
     """
 
     user_antennas: int = 1
+    is_recorded: bool = False
+
+    @property
+    def is_builtin(self) -> bool:
+        """Whether the package defines the model. Only a user's own is checked before a run."""
+        return type(self.unwrapped).__module__.startswith("ntfas_torch.")
+
+    @property
+    def unwrapped(self) -> "Channel":
+        """The model itself, without what `channel.normalise` and `site_seed` put around it."""
+        return self
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         """H (frames, N, Nr) and G (frames, Nr, K), with the device and dtype of `draws`."""
@@ -36,6 +51,10 @@ class Channel:
 
     def port_covariance(self, system: System) -> np.ndarray | None:
         """The covariance (N, N) of a column of H, if a receiver could know it beforehand."""
+        return None
+
+    def surface_grid(self, system: System) -> tuple[int, int] | None:
+        """The rows and columns in which the surface's elements lie, if the model places them."""
         return None
 
     def draw_direct(self, draws: Draws, system: System) -> Tensor:
@@ -54,8 +73,45 @@ class Channel:
         return None
 
 
+class ChannelWrapper(Channel):
+    """A channel that changes what another `model` draws, and states that model's facts."""
+
+    def __init__(self, model: Channel) -> None:
+        self.model = model
+        self.user_antennas, self.is_recorded = model.user_antennas, model.is_recorded
+
+    @property
+    def unwrapped(self) -> Channel:
+        return self.model.unwrapped
+
+    def sizes(self) -> dict[str, int]:
+        return self.model.sizes()
+
+    def port_covariance(self, system: System) -> np.ndarray | None:
+        return self.model.port_covariance(system)
+
+    def surface_grid(self, system: System) -> tuple[int, int] | None:
+        return self.model.surface_grid(system)
+
+
+@contextmanager
+def trial_copy(channel: Channel) -> Iterator[Channel]:
+    """A copy to draw from. Afterwards, every generator that the model might use is as it was."""
+    states = np.random.get_state(), random.getstate()  # noqa: NPY002
+    try:
+        model = copy.deepcopy(channel)
+    except (TypeError, RuntimeError):  # it holds an open file, or the like
+        model = channel
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield model
+    finally:
+        np.random.set_state(states[0])  # noqa: NPY002
+        random.setstate(states[1])
+
+
 def checked_draw(channel: Channel, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
-    """`channel.draw`, for a model that may be anyone's."""
+    """`channel.draw`, with the types and shapes checked, since the model may be a user's."""
     users, elements, name = system.users, system.ris_elements, type(channel).__name__
     expected = (draws.count, system.ports, elements), (draws.count, elements, users)
     drawn = channel.draw(draws, system)
@@ -90,6 +146,9 @@ class Rician(Rayleigh):
 
     def __init__(self, k_factor_db: float = 5.0) -> None:
         self.k_factor_db = real_number("channel.k_factor_db", k_factor_db, -100, 100)
+
+    def surface_grid(self, system: System) -> tuple[int, int]:
+        return 1, system.ris_elements
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         def paths(stream: str, antennas: int, count: int) -> Tensor:
@@ -140,6 +199,8 @@ class RecordedChannel(Channel):
             which also keeps the realisations' relative powers.
         direct: D (L, N, K), in the units of H G. Only `direct_db` brings it into the frames.
     """
+
+    is_recorded = True
 
     def __init__(
         self, ris_to_bs: Any, user_to_ris: Any, normalise: str = "each", direct: Any = None

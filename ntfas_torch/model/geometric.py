@@ -56,8 +56,20 @@ class Geometric(Channel):
     def port_covariance(self, system: System) -> np.ndarray | None:
         return None if self.aperture is None else jakes_covariance(system.ports, self.aperture)
 
+    def surface_grid(self, system: System) -> tuple[int, int]:
+        elements = system.ris_elements
+        rows = max(n for n in range(1, math.isqrt(elements) + 1) if elements % n == 0)
+        grid = self.ris_grid or [rows, elements // rows]
+        if len(grid) != 2 or math.prod(grid) != elements:
+            raise InputError(
+                f"channel.ris_grid={grid} must be [rows,columns] with {elements} elements in all, "
+                f"such as [{rows},{elements // rows}]."
+            )
+        return grid[0], grid[1]
+
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
-        ports, surface = self._ports(system), self._surface(system)
+        ports = self._ports(system)
+        surface = np.indices(self.surface_grid(system)).reshape(2, -1).T / 2
         ris_to_bs = self._links(draws, "H", ports, surface, 1)
         user_to_ris = self._from_users(draws, "G", surface, system)
         return ris_to_bs, user_to_ris / math.sqrt(system.ris_elements)
@@ -107,17 +119,6 @@ class Geometric(Channel):
     def _ports(self, system: System) -> np.ndarray:
         spacing = 0.5 if self.aperture is None else self.aperture / max(system.ports - 1, 1)
         return _line(system.ports, spacing)
-
-    def _surface(self, system: System) -> np.ndarray:
-        elements = system.ris_elements
-        rows = max(n for n in range(1, math.isqrt(elements) + 1) if elements % n == 0)
-        grid = self.ris_grid or [rows, elements // rows]
-        if len(grid) != 2 or math.prod(grid) != elements:
-            raise InputError(
-                f"channel.ris_grid={grid} must be [rows,columns] with {elements} elements in all, "
-                f"such as [{rows},{elements // rows}]."
-            )
-        return np.indices(grid).reshape(2, -1).T / 2
 
 
 def _line(antennas: int, spacing: float) -> np.ndarray:

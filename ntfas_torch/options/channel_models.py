@@ -1,12 +1,9 @@
 """Building the `channel` group's model, and checking one that is the user's own."""
 
-import copy
 import inspect
 import math
-import random
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,18 +20,9 @@ from ntfas_torch.errors import (
     with_suggestions,
 )
 from ntfas_torch.linalg import squared_magnitude
-from ntfas_torch.model.channels import (
-    Channel,
-    Jakes,
-    Rayleigh,
-    RecordedChannel,
-    Rician,
-    checked_draw,
-)
+from ntfas_torch.model.channels import Channel, ChannelWrapper, checked_draw, trial_copy
 from ntfas_torch.model.draws import BLOCK_FRAMES, Draws
-from ntfas_torch.model.geometric import Geometric
 from ntfas_torch.model.system import System
-from ntfas_torch.options.channel_files import File
 from ntfas_torch.options.targets import build, locate
 
 _TOLERATED_DB = 2.0
@@ -42,19 +30,13 @@ _PROBED_ENTRIES, _MOST_PROBED = 2**20, 1024
 _TYPICAL_ENTRIES, _MOST_TYPICAL = 2**19, 64
 
 
-class Normalised(Channel):
+class Normalised(ChannelWrapper):
     """Any model at the convention's power: `each` realisation, or the whole `set` on average."""
 
     def __init__(self, model: Channel, normalise: str) -> None:
-        self.model, self.user_antennas = model, model.user_antennas
+        super().__init__(model)
         self.normalise = one_of("channel.normalise", normalise, ("each", "set"))
         self._powers: dict[System, list[float]] = {}
-
-    def sizes(self) -> dict[str, int]:
-        return self.model.sizes()
-
-    def port_covariance(self, system: System) -> np.ndarray | None:
-        return self.model.port_covariance(system)
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         h, g = (link.to(torch.complex128) for link in checked_draw(self.model, draws, system))
@@ -66,9 +48,6 @@ class Normalised(Channel):
                 ]
             powers = self._powers[system]
         return h / powers[0] ** 0.5, g / (powers[1] * system.ris_elements) ** 0.5
-
-
-_OURS = (Rayleigh, Rician, Jakes, Geometric, RecordedChannel, File)
 
 
 def build_channel(entry: Mapping[str, Any], **offered: Any) -> Channel:
@@ -84,16 +63,15 @@ def build_channel(entry: Mapping[str, Any], **offered: Any) -> Channel:
 
 def channel_name(channel: Channel, target: str) -> str:
     """What a run's settings call the model."""
-    kind = type(channel.model if isinstance(channel, Normalised) else channel)
-    return kind.__name__.lower() if kind in _OURS else target
+    return type(channel.unwrapped).__name__.lower() if channel.is_builtin else target
 
 
 def check_own_channel(channel: Channel, system: System, device: torch.device) -> bool:
     """Warn if a user's model is off the convention, and say whether its frames are repeatable."""
-    if type(channel) in _OURS:
+    if channel.is_builtin:
         return True
-    name = type(channel.model if isinstance(channel, Normalised) else channel).__name__
-    with _untouched(channel) as model:
+    name = type(channel.unwrapped).__name__
+    with trial_copy(channel) as model:
         first, second = _probe(model, system, device), _probe(model, system, device)
     if not all(link.isfinite().all() and link.any() for link in first):
         raise InputError(f"{name}.draw gave H or G that is all zero or not finite. Mend the model.")
@@ -128,10 +106,10 @@ def typical_links(
     """Some H and G, from a seed and a split of their own: sizes never depend on a run's seed."""
     entries = system.ports * system.users * max(system.ris_elements, system.users)
     draws = Draws(0, 0, min(max(_TYPICAL_ENTRIES // entries, 1), _MOST_TYPICAL), "probe")
-    if type(channel) in _OURS:
+    if channel.is_builtin:
         links = checked_draw(channel, draws, system)
     else:  # it may keep tables on the run's device, and have a generator of its own
-        with _untouched(channel) as model:
+        with trial_copy(channel) as model:
             links = checked_draw(model, replace(draws, device=device or draws.device), system)
     return links[0].numpy(force=True).astype(complex), links[1].numpy(force=True).astype(complex)
 
@@ -144,20 +122,6 @@ def _probe(
     count = min(max(_PROBED_ENTRIES // entries, BLOCK_FRAMES), _MOST_PROBED)
     h, g = checked_draw(channel, Draws(0, 0, count, "probe", device or torch.device("cpu")), system)
     return h.to(torch.complex128), g.to(torch.complex128)
-
-
-@contextmanager
-def _untouched(channel: Channel) -> Iterator[Channel]:
-    """A copy to try out, after which every generator that the model might use is as it was."""
-    states = np.random.get_state(), random.getstate()  # noqa: NPY002
-    try:
-        model = copy.deepcopy(channel)
-    except (TypeError, RuntimeError):  # it holds an open file, or the like
-        model = channel
-    with torch.random.fork_rng(devices=[]):
-        yield model
-    np.random.set_state(states[0])  # noqa: NPY002
-    random.setstate(states[1])
 
 
 def _power(link: Tensor) -> Tensor:

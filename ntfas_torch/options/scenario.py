@@ -18,6 +18,7 @@ from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Truth, draw_truth
 from ntfas_torch.model.ris_states import check_on_states
 from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.site import at_site
 from ntfas_torch.model.sizing import SizingContext
 from ntfas_torch.model.system import System
 from ntfas_torch.options import values
@@ -41,10 +42,11 @@ from ntfas_torch.options.sizes import (
 from ntfas_torch.options.targets import digest, digests, files_digest
 
 _FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
-_BEYOND = ("direct_db", "doppler", "hardware", "effects")
+_BEYOND = ("direct_db", "doppler", "hardware", "effects", "site_seed")
 _OFF = {
     "direct_db": None,
     "doppler": 0,
+    "site_seed": None,
     "schedule.direct_link": "auto",
     "channel.names.D": None,
     **values.flatten(IDEAL_HARDWARE, "hardware."),
@@ -113,6 +115,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
             read.sizes(), given, read, direct_db is not None
         ),
     )
+    channel = at_site(channel, options.get("site_seed"))
     sizes.fix(channel.sizes(), "the channel file")
     own = _own_schedule(options["schedule"], sizes)
     direct_link = options["schedule"].get("direct_link", "auto")

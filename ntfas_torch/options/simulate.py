@@ -19,6 +19,7 @@ from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.ris_states import check_on_states
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
+from ntfas_torch.model.site import at_site
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_models import build_channel, check_own_channel
 from ntfas_torch.options.codes import build_coding
@@ -44,6 +45,7 @@ def simulate(
     bits: Any = None,
     pilots: Any = None,
     seed: int = 0,
+    site_seed: int | None = None,
     first_frame: int = 0,
     precision: str = "single",
     device: str | torch.device = "cpu",
@@ -68,6 +70,7 @@ def simulate(
             code, and else T - R times the bits of a symbol.
         pilots: (K, R), the reference symbols of every frame in place of random ones.
         seed: with its index, this alone decides a frame.
+        site_seed: draws one H from this seed, which all frames share.
         first_frame: the index of the first.
         precision: "single" or "double".
         device: where the frames are drawn.
@@ -89,6 +92,7 @@ def simulate(
     states = read_states((hardware or {}).get("ris_states"))
     if not isinstance(channel, Channel):
         channel = Rayleigh() if channel is None else _named_channel(channel)
+    channel = at_site(channel, site_seed)
     if isinstance(schedule, System):
         # As on the command line, a file sets the sizes that were left at their defaults.
         fixed = channel.sizes().items()
