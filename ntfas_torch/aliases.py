@@ -7,9 +7,11 @@ Lines may form a chain, so a second move needs one more line and changes no earl
 
 import sys
 from collections.abc import Callable, Sequence
+from functools import wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
@@ -37,6 +39,7 @@ _MOVED = {
     "experiments.figures": "results.plotting.figures",
     "experiments.merge": "results.merge",
     "experiments.method_setup:Entrant": "experiments.method_setup:ConfiguredMethod",
+    "experiments.method_setup:build_entrants": "experiments.method_setup:build_methods",
     "experiments.methods:Contender": "experiments.methods:Method",
     "experiments.methods:Trial": "experiments.methods:FrameBatch",
     "experiments.monte_carlo:STOPPING_STRIDE": "results.progress",
@@ -68,6 +71,7 @@ _MOVED = {
     "metrics.diagnosis:Fit": "metrics.diagnosis:FitReport",
     "metrics.metrics": "metrics.scores",  # for `from ntfas_torch.analysis import metrics`
     "model.frames:simulate": "options.simulate",
+    "model.schedule:Transmission": "model.protocol:Protocol",
     "model.sizing:Conditions": "model.sizing:SizingContext",
     "options.entries": "options.receiver_config",
     "options.given": "options.object_option",
@@ -81,6 +85,10 @@ _MOVED = {
     "probes.suite": "selftest.suite",
     "receivers.alphabet": "solvers.em.alphabet",
     "receivers.cache": "bals.cache",
+    "receivers.call:BUILT_IN": "legacy.receiver_call",
+    "receivers.call:Result": "legacy.receiver_call",
+    "receivers.call:call_receiver": "legacy.receiver_call",
+    "receivers.call:has_fixed_depth": "receivers.facts",
     "receivers.checkpoint:Trained": "receivers.checkpoint:Checkpoint",
     "receivers.extension": "solvers.extension",
     "receivers.first_stage": "bals.first_stage",
@@ -133,7 +141,16 @@ _MOVED = {
     "solvers.updates": "bals.least_squares",
 }
 ALIASES = {f"ntfas_torch.{old}": f"ntfas_torch.{new}" for old, new in _MOVED.items()}
-_WITH_MOVED_NAMES = {old.partition(":")[0] for old in ALIASES if ":" in old}
+_RENAMED = {
+    "experiments.case:Case": {"entrants": "methods", "trial": "batch"},
+    "experiments.method_setup:ConfiguredMethod": {"contender": "method"},
+    "experiments.scoring:rate": {"entrant": "configured", "trial": "batch"},
+    "experiments.scoring:score_batch": {"trial": "batch"},
+    "experiments.scoring:score_outcome": {"trial": "batch"},
+}
+RENAMED = {f"ntfas_torch.{owner}": names for owner, names in _RENAMED.items()}
+"""Arguments and attributes that have a new name, by the function or class that has them today."""
+_WITH_MOVED_NAMES = {old.partition(":")[0] for old in (*ALIASES, *RENAMED) if ":" in old}
 
 
 def current_home(module: str, name: str = "") -> tuple[str, str]:
@@ -154,6 +171,22 @@ def moved_names(module: str) -> Callable[[str], Any]:
         return getattr(import_module(home), attribute)
 
     return find
+
+
+def _with_old_names(owner: Any, renamed: dict[str, str]) -> Any:
+    """The function or class, which now also answers to the old names."""
+    if isinstance(owner, type):
+        for old, new in renamed.items():
+            setattr(owner, old, property(attrgetter(new)))
+        owner.__init__ = _with_old_names(owner.__init__, renamed)  # type: ignore[misc]
+        return owner
+
+    @wraps(owner)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        old = {renamed[name]: keywords.pop(name) for name in renamed.keys() & keywords}
+        return owner(*arguments, **keywords | old)
+
+    return call
 
 
 def with_current_targets(options: Any) -> Any:
@@ -194,3 +227,6 @@ class _MovedNamesLoader(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = moved_names(module.__name__)
         super().exec_module(module)
+        for name, owner in list(vars(module).items()):
+            if renamed := RENAMED.get(f"{module.__name__}:{name}"):
+                setattr(module, name, _with_old_names(owner, renamed))

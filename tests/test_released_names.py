@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ntfas_torch.aliases import ALIASES, current_home
+from ntfas_torch.aliases import ALIASES, RENAMED, current_home
 
 
 def released():
@@ -24,9 +24,13 @@ def test_a_released_module_has_its_names_and_arguments(module, names):
     for line in names:
         name, _, arguments = line.rstrip(")").partition("(")
         found = reduce(getattr, name.split("."), home)
+        if arguments and isinstance(found, property):  # the old name of a method
+            found = found.fget(getattr(home, name.split(".")[0]))
         if arguments:
+            renamed = RENAMED.get(":".join(current_home(module, name)), {})
             ordered, _, named = (
-                part.replace(",", " ").split() for part in arguments.partition("*")
+                [renamed.get(each, each) for each in part.replace(",", " ").split()]
+                for part in arguments.partition("*")
             )
             present = list(inspect.signature(found).parameters)
             assert present[: len(ordered)] == ordered, line

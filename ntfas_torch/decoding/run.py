@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from ntfas_torch.options.codes import build_coding
 from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
 from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.receivers.calibration import load_calibration
-from ntfas_torch.receivers.call import call_receiver, has_fixed_depth
+from ntfas_torch.receivers.call import run_receiver
+from ntfas_torch.receivers.facts import has_fixed_depth
 
 _BATCH_ENTRIES = 2**22
 _WRITTEN_AS = {
@@ -124,11 +126,11 @@ def _decode_batch(
     constellation: Constellation | None,
     coding: CodedLink | None,
 ) -> dict[str, Tensor]:
-    result = call_receiver(name, receiver, received, reference, schedule.system())
+    result = run_receiver(name, receiver, received, reference, schedule.system())
     if coding is not None and constellation is not None:
         bits, decoded = decode_words(result, received, coding, constellation, schedule.references)
-        result = result._replace(bits=bits.to(torch.uint8), decoded=decoded)
-    fields = {**result._asdict(), **check_fit(result, received, schedule)._asdict()}
+        result = replace(result, bits=bits.to(torch.uint8), decoded=decoded)
+    fields = {**vars(result), **check_fit(result, received, schedule)._asdict()}
     return {key: value.cpu() for key, value in fields.items() if value is not None}
 
 

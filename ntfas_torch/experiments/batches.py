@@ -20,7 +20,7 @@ _CPU_BUDGET_MB = 320
 def batch_size(
     options: CaseOptions, scenario: Scenario, workspaces: Iterable[int], jobs: int = 1
 ) -> int:
-    """`workspaces` are the contenders' largest arrays, and `jobs` share the device."""
+    """`workspaces` are the methods' largest arrays, and `jobs` share the device."""
     system, entries = scenario.system, [scenario.system.largest_array, *workspaces]
     points = len(scenario.constellation.points)
     # Decisions and posteriors hold a real number for each point of each symbol.

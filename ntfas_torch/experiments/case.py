@@ -1,4 +1,4 @@
-"""One case of an experiment: a scenario, and the contenders that run on it, checked and built."""
+"""One case of an experiment: a scenario, and the methods that run on it, checked and built."""
 
 import hashlib
 from collections.abc import Collection, Mapping
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ntfas_torch.experiments.batches import batch_size
-from ntfas_torch.experiments.method_setup import ConfiguredMethod, build_entrants
+from ntfas_torch.experiments.method_setup import ConfiguredMethod, build_methods
 from ntfas_torch.experiments.methods import FrameBatch
 from ntfas_torch.experiments.options import CaseOptions
 from ntfas_torch.link.design import resolve_method
@@ -19,7 +19,7 @@ from ntfas_torch.options.codes import build_coding, code_entry
 from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.options.targets import digest, digests
 from ntfas_torch.options.values import flatten
-from ntfas_torch.receivers.call import has_fixed_depth
+from ntfas_torch.receivers.facts import has_fixed_depth
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Case:
     """
 
     scenario: Scenario
-    entrants: dict[str, ConfiguredMethod]
+    methods: dict[str, ConfiguredMethod]
     snr_db: list[float]
     frames: range
     batch_size: int
@@ -46,10 +46,8 @@ class Case:
 
     @property
     def caveats(self) -> dict[str, str]:
-        """By contender, the effects under which its model does not hold."""
-        ignored = {
-            name: each.ignores(self.scenario.effects) for name, each in self.entrants.items()
-        }
+        """By method, the effects under which its model does not hold."""
+        ignored = {name: each.ignores(self.scenario.effects) for name, each in self.methods.items()}
         return {name: ", ".join(effects) for name, effects in ignored.items() if effects}
 
     @property
@@ -58,7 +56,7 @@ class Case:
         device = self.scenario.device
         return torch.cuda.get_device_name(device) if device.type == "cuda" else None
 
-    def trial(self, start: int, count: int) -> FrameBatch:
+    def batch(self, start: int, count: int) -> FrameBatch:
         """Frames `start` to `start + count - 1` of this case's own."""
         draws = self.scenario.draws(self.frames.start + start, count)
         truth = self.scenario.truth(draws)
@@ -67,7 +65,7 @@ class Case:
     def record(self) -> dict[str, Any]:
         """What `run.json` says of it."""
         system, schedule = self.scenario.system, self.scenario.schedule
-        payloads = {name: each.payload for name, each in self.entrants.items()}
+        payloads = {name: each.payload for name, each in self.methods.items()}
         where_present = {
             "chosen": self.scenario.chosen,
             "layouts": {name: self._layout(each) for name, each in payloads.items() if each},
@@ -77,11 +75,11 @@ class Case:
         return {
             "settings": self.settings,
             "digests": self.digests,
-            "labels": {name: entrant.label for name, entrant in self.entrants.items()},
+            "labels": {name: configured.label for name, configured in self.methods.items()},
             "fixed_depth": [
                 name
-                for name, entrant in self.entrants.items()
-                if has_fixed_depth(getattr(entrant.contender, "receiver", None))
+                for name, configured in self.methods.items()
+                if has_fixed_depth(getattr(configured.method, "receiver", None))
                 or self.settings.get(f"catalog.{name}.max_iterations", 0) == self.settings["depth"]
             ],
             "snr_db": self.snr_db,
@@ -125,12 +123,12 @@ def build_case(
         sizes = system.ports, system.rf_chains, system.ris_elements
         design = resolve_method(design, *sizes, own.phase_bits)
     payload = Payload(system, build_coding(own.code, own.code_rate, system, scenario.constellation))
-    entrants = build_entrants(own, scenario, payload, design)
+    methods = build_methods(own, scenario, payload, design)
 
     settings = scenario.settings | {key: options[key] for key in ("design", "phase_bits", "depth")}
     files = scenario.digests | {"schedule": _schedule_digest(scenario)}
-    workspaces = [entrant.contender.workspace for entrant in entrants.values()]
-    for name in entrants:
+    workspaces = [configured.method.workspace for configured in methods.values()]
+    for name in methods:
         settings |= own.entries[name].settings
         files |= own.entries[name].digests()
     if own.calibration is not None:
@@ -141,7 +139,7 @@ def build_case(
         workspaces.append(payload.coding.workspace() // 4)
     return Case(
         scenario,
-        entrants,
+        methods,
         own.snr_db,
         own.frames,
         batch_size(own, scenario, workspaces, jobs),

@@ -25,7 +25,7 @@ def checked_export(options: Mapping[str, Any], case: Case) -> tuple[int, str]:
 
 def export_frames(case: Case, count: int, suffix: str, stem: Path) -> None:
     """Write `<stem>snr<dB>.<suffix>` for each SNR. A `.mat` has the frame axis last."""
-    schedule, truth = case.scenario.schedule, case.trial(0, count).truth
+    schedule, truth = case.scenario.schedule, case.batch(0, count).truth
     signal = truth.signal(schedule)
     for snr_db in case.snr_db:
         recording = Recording(

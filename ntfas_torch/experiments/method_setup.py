@@ -1,9 +1,11 @@
-"""From a case's catalog entries to the contenders that run, and what each is not built for."""
+"""From a case's catalog entries to the methods that run, and what each is not built for."""
 
 import inspect
 import logging
 from dataclasses import dataclass, replace
 from typing import Any
+
+from torch import nn
 
 from ntfas_torch.errors import (
     IdentifiabilityError,
@@ -14,46 +16,44 @@ from ntfas_torch.errors import (
 )
 from ntfas_torch.experiments.methods import Method, SemiBlind
 from ntfas_torch.experiments.options import CaseOptions
-from ntfas_torch.model.effects import DirectLink, Effect, FrequencyOffset, Mobility, SurfaceError
+from ntfas_torch.linalg import as_complex
+from ntfas_torch.model.effects import Effect, SurfaceError
 from ntfas_torch.model.payload import Payload
-from ntfas_torch.model.schedule import Schedule, Transmission
+from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.options.codes import build_coding
 from ntfas_torch.options.receiver_config import ReceiverConfig
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.sizes import working_sizes
-from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.calibration import load_calibration
-from ntfas_torch.receivers.call import BUILT_IN
 from ntfas_torch.receivers.checkpoint import read_trained
-from ntfas_torch.receivers.held_schedule import schedule_differences
-from ntfas_torch.receivers.pilots import PilotReceiver, orthogonal_pilots
-from ntfas_torch.receivers.tracking import TrackingReceiver
-from ntfas_torch.receivers.trilinear import TrilinearReceiver
+from ntfas_torch.receivers.facts import effect_limits, protocol_of
+from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_of
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class ConfiguredMethod:
-    """A contender, with how it is shown and which ports its link may use.
+    """A method, with how it is shown and which ports its link may use.
 
     Attributes:
         payload: the layout of its X, if that is not the case's.
     """
 
-    contender: Method
+    method: Method
     label: str
     sounded_ports_only: bool
     payload: Payload | None = None
 
     def ignores(self, effects: tuple[Effect, ...]) -> list[str]:
         """The options of the effects under which its model does not hold."""
-        models = self.contender.models
+        models = self.method.models
         left = [] if models is None else [each for each in effects if not isinstance(each, models)]
-        return [effect.option or type(effect).__name__ for effect in left]
+        return [_name_of(effect) for effect in left]
 
 
-def build_entrants(
+def build_methods(
     options: CaseOptions, scenario: Scenario, payload: Payload, design: str | None
 ) -> dict[str, ConfiguredMethod]:
     """The named receivers, or those of the default list that apply."""
@@ -66,18 +66,18 @@ def build_entrants(
         asked_for |= users
     believed = _believed_schedule(options.calibration, scenario)
 
-    entrants, refusals = {}, {}
+    methods, refusals = {}, {}
     for name, entry in entries.items():
         try:
-            entrants[name] = _entrant(entry, options, scenario, payload, believed, design)
+            methods[name] = _configure(entry, options, scenario, payload, believed, design)
         except InputError as error:
             if options.named or name in asked_for or isinstance(error, OptionError):
-                mends = working_sizes(scenario) if isinstance(error, IdentifiabilityError) else []
-                raise type(error)(with_suggestions(f"{name}: {error}", mends)) from error
+                fixes = working_sizes(scenario) if isinstance(error, IdentifiabilityError) else []
+                raise type(error)(with_suggestions(f"{name}: {error}", fixes)) from error
             refusals[name] = error
     for name, refusal in refusals.items():
         log.info(f"Leaving out {name}. {refusal}")
-    return entrants
+    return methods
 
 
 def _believed_schedule(calibration: str | None, scenario: Scenario) -> Schedule:
@@ -94,7 +94,7 @@ def _believed_schedule(calibration: str | None, scenario: Scenario) -> Schedule:
     return schedule
 
 
-def _entrant(
+def _configure(
     entry: ReceiverConfig,
     options: CaseOptions,
     scenario: Scenario,
@@ -114,14 +114,13 @@ def _entrant(
         offered |= {"design": design, "phase_bits": options.phase_bits}
         believed = scenario.schedule
     made = entry.build(scenario.device, scenario.channel, schedule=believed, **offered)
-    if isinstance(made, PilotReceiver):
-        own = _with_pilots(own, entry.name, scenario)
     if not isinstance(made, Method):
-        protocol = _protocol(entry, made, scenario, believed)
-        receiver, made = made, SemiBlind(entry.name, made, protocol, own.system)
-        if isinstance(receiver, Receiver | TrilinearReceiver):
-            made.workspace = receiver.workspace(own.system) // 4  # the budget allows for four
-        made.models = _models(entry.name, receiver, scenario, believed is not scenario.schedule)
+        receiver, protocol = made, _protocol(entry, made, scenario, believed)
+        if inspect.ismethod(getattr(receiver, "pilots", None)):
+            own = _with_pilots(own, entry.name, receiver, scenario)
+        made = SemiBlind(entry.name, receiver, protocol, own.system)
+        is_calibrated = believed is not scenario.schedule and protocol is scenario.schedule
+        made.models = _modelled_effects(entry.name, receiver, scenario, is_calibrated)
     return ConfiguredMethod(
         made, entry.label, entry.sounded_ports_only, None if own is payload else own
     )
@@ -129,49 +128,68 @@ def _entrant(
 
 def _protocol(
     entry: ReceiverConfig, receiver: Any, scenario: Scenario, believed: Schedule
-) -> Transmission:
+) -> Protocol:
     """What its frames are sent under: the run's schedule, unless it has brought its own."""
-    if isinstance(receiver, TrilinearReceiver):
-        return receiver.schedule
     if (stored := entry.weights) is not None and stored.learned_schedule:
         return stored.schedule
-    if not isinstance(receiver, Receiver) or not schedule_differences(receiver.schedule, believed):
-        return scenario.schedule
-    sizes = scenario.system
-    if receiver.schedule.system(sizes.symbols, sizes.references) != sizes:
-        raise OptionError(
-            f"It was built for {receiver.schedule}, and this run has {scenario.schedule}. Give the "
-            "run its schedule, as schedule=receiver.schedule, or give its class to build."
+    own = protocol_of(receiver)
+    held = schedule_of(receiver) if own is None and isinstance(receiver, nn.Module) else None
+    if held is not None and schedule_differences(held, believed):
+        log.warning(
+            f"A part of {entry.name} holds another schedule than the run's, but {entry.name} is "
+            "sent the run's frames. To send them under that schedule, keep it as self.schedule."
         )
-    if not entry.checkpoint:
-        log.info(f"{entry.name} sends its frames under its own schedule.")
-    return receiver.schedule
+    if own is None or (isinstance(own, Schedule) and not schedule_differences(own, believed)):
+        return scenario.schedule
+    if isinstance(own, Schedule):
+        sizes = scenario.system
+        if own.system(sizes.symbols, sizes.references) != sizes:
+            raise OptionError(
+                f"It was built for {own}, and this run has {scenario.schedule}. Give the run its "
+                "schedule, as schedule=receiver.schedule, or give its class to build."
+            )
+        if not entry.checkpoint:
+            log.info(f"{entry.name} sends its frames under its own schedule.")
+    return own
 
 
-def _with_pilots(payload: Payload, name: str, scenario: Scenario) -> Payload:
-    users, references = payload.system.users, payload.system.references
-    if references < users:
-        mends = [
-            Suggestion({"system.references": users}, "for all receivers"),
-            Suggestion({f"++catalog.{name}.frame_references": users}, f"for {name} alone"),
+def _with_pilots(payload: Payload, name: str, receiver: Any, scenario: Scenario) -> Payload:
+    system = payload.system
+    try:
+        pilots = receiver.pilots(system, scenario.constellation)
+    except IdentifiabilityError as error:
+        fixes = [
+            Suggestion({"system.references": system.users}, "for all receivers"),
+            Suggestion({f"++catalog.{name}.frame_references": system.users}, f"for {name} alone"),
         ]
-        message = f"{users} users need {users} columns of pilots, and the frame has {references}."
-        raise InputError(with_suggestions(message, mends if payload.system.symbols > users else []))
-    return replace(payload, pilots=orthogonal_pilots(users, references, scenario.constellation))
+        would_help = system.references < system.users < system.symbols
+        raise InputError(with_suggestions(str(error), fixes if would_help else [])) from error
+    pilots = as_complex(pilots).numpy(force=True)
+    if pilots.shape != (shape := (system.users, system.references)):
+        raise InputError(f"pilots() must return (K, R) = {shape}, and gave {pilots.shape}.")
+    return replace(payload, pilots=pilots)
 
 
-def _models(
-    name: str, receiver: Any, scenario: Scenario, calibrated: bool
+def _modelled_effects(
+    name: str, receiver: Any, scenario: Scenario, is_calibrated: bool
 ) -> tuple[type[Effect], ...] | None:
-    if type(receiver) not in BUILT_IN:
+    """The kinds of the run's effects that the receiver allows for. It is not told their sizes."""
+    limits = effect_limits(receiver)
+    if limits is None:
         return None
-    if isinstance(receiver, TrilinearReceiver):
-        return ()
-    allowed = {DirectLink: receiver.schedule.direct_link, SurfaceError: calibrated}
-    if isinstance(tracker := getattr(receiver, "base", receiver), TrackingReceiver):
-        for kind, limit in (FrequencyOffset, "max_cfo"), (Mobility, "max_doppler"):
-            size, most = scenario.settings.get(kind.option or "", 0), getattr(tracker, limit)
-            allowed[kind] = size <= most
-            if size > most:
-                log.warning(f"{kind.option}={size:g} is beyond {name}'s {limit}={most:g}.")
-    return tuple(kind for kind, on in allowed.items() if on)
+    if hasattr(tracker := getattr(receiver, "base", receiver), "max_cfo"):
+        limits |= {"hardware.cfo": tracker.max_cfo, "doppler": tracker.max_doppler}
+    allowed: list[type[Effect]] = [SurfaceError] if is_calibrated else []
+    for effect in scenario.effects:
+        option = _name_of(effect)
+        size, limit = scenario.settings.get(option), limits.get(option)
+        if limit is not None and isinstance(size, int | float) and size > limit:
+            short_name = option.rpartition(".")[2]
+            log.warning(f"{option}={size:g} is beyond {name}'s max_{short_name}={limit:g}.")
+        elif limit is not None:
+            allowed.append(type(effect))
+    return tuple(allowed)
+
+
+def _name_of(effect: Effect) -> str:
+    return effect.option or type(effect).__name__

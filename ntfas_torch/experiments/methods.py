@@ -16,20 +16,23 @@ from ntfas_torch.model.effects import DirectLink, Effect
 from ntfas_torch.model.frames import Truth, noise_variance
 from ntfas_torch.model.identifiability import check_identifiable
 from ntfas_torch.model.payload import Payload
-from ntfas_torch.model.schedule import Schedule, Transmission
+from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
-from ntfas_torch.receivers.call import call_receiver
+from ntfas_torch.receivers.call import run_receiver
+from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.receivers.facts import workspace_of
 from ntfas_torch.receivers.genies import DataAidedEstimator, detect_knowing
 
 
 @dataclass
 class FrameBatch:
-    """One batch of frames, which all contenders share at all SNRs."""
+    """One batch of frames, which all methods share at all SNRs."""
 
     draws: Draws
     truth: Truth
     _kept: dict[Any, Tensor] = field(default_factory=dict)
-    _received: tuple[Transmission, float, Tensor] | None = None
+    _received: tuple[Protocol, float, Tensor] | None = None
     _others: dict[Payload, "FrameBatch"] = field(default_factory=dict)
 
     def carrying(self, payload: Payload | None) -> "FrameBatch":
@@ -44,8 +47,8 @@ class FrameBatch:
             self._kept[key] = compute()
         return self._kept[key]
 
-    def received(self, protocol: Transmission, snr_db: float) -> Tensor:
-        """Y under `protocol`. The latest is kept for the next contender."""
+    def received(self, protocol: Protocol, snr_db: float) -> Tensor:
+        """Y under `protocol`. The latest is kept for the next method."""
         if self._received is None or self._received[:2] != (protocol, snr_db):
             self._received = None  # frees its memory for the next
             signal = self.once(protocol, lambda: self.truth.signal(protocol))
@@ -55,7 +58,7 @@ class FrameBatch:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a contender gives for F frames. What is None is not scored."""
+    """What a method gives for F frames. What is None is not scored."""
 
     symbols: Tensor | None = None
     channels: tuple[Tensor, Tensor] | None = None  # estimates of H and G, scored by their NMSE
@@ -68,13 +71,15 @@ class Outcome:
     llr: Tensor | None = None
     bits: Tensor | None = None
     decoded: Tensor | None = None
+    estimate: Estimate | None = None  # all that the receiver or the genie returned
 
     @classmethod
     def of(cls, estimate: Any, *unscored: str) -> "Outcome":
         """All that an `Estimate` has, but for the `unscored` fields."""
         channels = estimate.ris_to_bs, estimate.user_to_ris
         given: dict[str, Any] = {f.name: getattr(estimate, f.name, None) for f in fields(cls)}
-        given |= {"channels": channels, "link": channels} | dict.fromkeys(unscored)
+        given |= {"channels": channels, "link": channels, "estimate": estimate}
+        given |= dict.fromkeys(unscored)
         return cls(**given)
 
 
@@ -87,30 +92,31 @@ class Method:
         models: the kinds of effect that it allows for, or None if it has no model to break.
     """
 
-    protocol: Transmission | None = None
+    protocol: Protocol | None = None
     workspace: int = 0
     simulated_only = True  # it is given the truth, which recorded frames do not have
     models: tuple[type[Effect], ...] | None = None
 
-    def __call__(self, trial: FrameBatch, snr_db: float) -> Outcome:
+    def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         raise NotImplementedError
 
 
 class SemiBlind(Method):
     """A receiver, which is given Y and the reference symbols and nothing else."""
 
-    def __init__(self, name: str, receiver: Any, protocol: Transmission, system: System) -> None:
+    def __init__(self, name: str, receiver: Any, protocol: Protocol, system: System) -> None:
         self.name, self.receiver, self.protocol, self.system = name, receiver, protocol, system
         if hasattr(receiver, "check_symbols"):
             receiver.check_symbols(system.symbols)
+        self.workspace = workspace_of(receiver, system) // 4  # the budget allows for four
 
-    def __call__(self, trial: FrameBatch, snr_db: float) -> Outcome:
+    def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         assert self.protocol is not None
-        received = trial.received(self.protocol, snr_db)
-        result = call_receiver(
-            self.name, self.receiver, received, trial.truth.reference, self.system
+        received = batch.received(self.protocol, snr_db)
+        estimate = run_receiver(
+            self.name, self.receiver, received, batch.truth.reference, self.system
         )
-        return Outcome.of(result)
+        return Outcome.of(estimate)
 
 
 class DataAided(Method):
@@ -120,9 +126,9 @@ class DataAided(Method):
         self.protocol, self.estimator = schedule, DataAidedEstimator(schedule)
         self.estimator.check_symbols(system.symbols)
 
-    def __call__(self, trial: FrameBatch, snr_db: float) -> Outcome:
-        received = trial.received(self.estimator.schedule, snr_db)
-        estimate = self.estimator.knowing(trial.truth, received)
+    def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
+        received = batch.received(self.estimator.schedule, snr_db)
+        estimate = self.estimator.knowing(batch.truth, received)
         return Outcome.of(estimate, "symbols", "iterations")
 
 
@@ -139,8 +145,8 @@ class PerfectCSI(Method):
                 "system.blocks."
             )
 
-    def __call__(self, trial: FrameBatch, snr_db: float) -> Outcome:
-        truth, received = trial.truth, trial.received(self.protocol, snr_db)
+    def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
+        truth, received = batch.truth, batch.received(self.protocol, snr_db)
         estimate = detect_knowing(truth, self.protocol, received, soft=truth.coding is not None)
         return Outcome.of(estimate, "channels", "converged", "iterations")
 
@@ -155,8 +161,8 @@ class RandomDesign(Method):
             raise InputError("With design=none there is no rate to compare. Use design=auto.")
         self.system, self.allowed = system, (phase_bits, ris_states)
 
-    def __call__(self, trial: FrameBatch, snr_db: float) -> Outcome:
-        return Outcome(link=random_link(trial.draws, self.system, *self.allowed))
+    def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
+        return Outcome(link=random_link(batch.draws, self.system, *self.allowed))
 
 
 class Bound(Method):
@@ -168,12 +174,12 @@ class Bound(Method):
         self.schedule, self.models = schedule, (DirectLink,) if schedule.direct_link else ()
         self.known = system.symbols if known_symbols else system.references
 
-    def __call__(self, trial: FrameBatch, snr_db: float) -> Outcome:
+    def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         if snr_db == math.inf:  # a bound of zero has no place in dB
             return Outcome()
-        truth = trial.truth
+        truth = batch.truth
         factors = truth.ris_to_bs, truth.user_to_ris, truth.symbols
-        bound = trial.once(
+        bound = batch.once(
             self, lambda: cascade_crb(self.schedule, *factors, self.known, truth.direct)
         )
         # Where the Fisher matrix is singular, the frame fails and counts as a zero estimate.

@@ -61,9 +61,9 @@ def score_frames(
     case: Case, start: int, stop: int, snr_db: Sequence[float]
 ) -> Iterator[np.ndarray]:
     """The scores at each SNR. Channels, symbols and noise are drawn once, and serve them all."""
-    trial = case.trial(start, stop - start)
+    batch = case.batch(start, stop - start)
     for each in snr_db:
-        yield score_batch(case, trial, each)
+        yield score_batch(case, batch, each)
 
 
 def sweep(case: Case, files: Sequence[ScoreFile]) -> Iterator[int]:

@@ -25,8 +25,8 @@ def tell_of_models(cases: Sequence[Case]) -> None:
     """Name the receivers and bounds whose model lacks an effect that is on."""
     ignoring: dict[str, dict[str, None]] = defaultdict(dict)
     for case in cases:
-        for name, entrant in case.entrants.items():
-            for effect in entrant.ignores(case.scenario.effects):
+        for name, configured in case.methods.items():
+            for effect in configured.ignores(case.scenario.effects):
                 ignoring[effect][name] = None
     for effect, names in ignoring.items():
         log.warning(f"The model of {', '.join(names)} does not hold under {effect}.")
@@ -37,9 +37,9 @@ def _why_unused(name: str, variant: SweepPoint, case: Case) -> str | None:
     options = variant.options
     if group in ("depth", "phase_bits", "memory_mb") and value_of(options, group) in (None, "auto"):
         return None
-    if group == "catalog" and rest and (entry := rest.partition(".")[0]) not in case.entrants:
+    if group == "catalog" and rest and (entry := rest.partition(".")[0]) not in case.methods:
         # The untrained network follows the options of the trained one.
-        if not (entry == "unrolled" and "unrolled_untrained" in case.entrants):
+        if not (entry == "unrolled" and "unrolled_untrained" in case.methods):
             return f"{entry} is not among the receivers"
     elif group == "depth":
         if options["depth"] not in [

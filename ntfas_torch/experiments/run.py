@@ -108,7 +108,7 @@ def _record(
     identity = {key: options[key] for key in _SPLITTING}
     records = []
     for index, ((swept, _, varied), case) in enumerate(zip(variants, cases, strict=True)):
-        decisive = {"snr_db": case.snr_db, "receivers": list(case.entrants), **case.settings}
+        decisive = {"snr_db": case.snr_db, "receivers": list(case.methods), **case.settings}
         decisive |= {key: f"one with digest {value}" for key, value in case.digests.items()}
         decisive |= {"gpu": case.gpu, "per_user": case.per_user or None}
         prefix = f"in case {index}, " if index else ""

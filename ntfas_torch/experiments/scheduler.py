@@ -77,7 +77,7 @@ def score_points(
 def _least_seconds(cases: Sequence[Case], points: Sequence[Sequence[Point]]) -> float:
     """What is left takes at least this long. A point with a target may stop at any moment."""
     samples = sum(
-        point.left * len(case.entrants) * case.scenario.system.rows * case.scenario.system.symbols
+        point.left * len(case.methods) * case.scenario.system.rows * case.scenario.system.symbols
         for case, own in zip(cases, points, strict=True)
         for point in own
         if case.target_errors is None

@@ -1,4 +1,4 @@
-"""Running every contender on one batch at one SNR, and scoring each frame."""
+"""Running every method on one batch at one SNR, and scoring each frame."""
 
 import math
 import time
@@ -37,38 +37,38 @@ FIELDS = {
 }
 
 
-def score_batch(case: Case, trial: FrameBatch, snr_db: float) -> np.ndarray:
+def score_batch(case: Case, batch: FrameBatch, snr_db: float) -> np.ndarray:
     """Records (F,), in which `scores[receiver][field]` exists for each field that applies."""
-    columns: dict[str, dict[str, Tensor]] = {name: {} for name in case.entrants}
-    # Contenders on one protocol run together, and so share one Y while it is in the cache.
-    for name in sorted(case.entrants, key=lambda name: _protocol_rank(case, name)):
-        entrant = case.entrants[name]
-        own = trial.carrying(entrant.payload)
-        outcome, seconds = _timed(entrant, own, snr_db)
+    columns: dict[str, dict[str, Tensor]] = {name: {} for name in case.methods}
+    # Methods on one protocol run together, and so share one Y while it is in the cache.
+    for name in sorted(case.methods, key=lambda name: _protocol_rank(case, name)):
+        configured = case.methods[name]
+        own = batch.carrying(configured.payload)
+        outcome, seconds = _timed(configured, own, snr_db)
         fields = columns[name] = score_outcome(outcome, own)
         # Without noise, the rate is infinite.
         if case.design is not None and outcome.link is not None and snr_db < math.inf:
-            fields["spectral_efficiency"] = rate(case, entrant, outcome, own, snr_db)
+            fields["spectral_efficiency"] = rate(case, configured, outcome, own, snr_db)
         if own.truth.coding is not None and outcome.symbols is not None:
-            fields |= _score_words(entrant, outcome, own, snr_db)
+            fields |= _score_words(configured, outcome, own, snr_db)
         if case.per_user:
             fields |= _score_users(outcome, own)
-        fields["seconds"] = torch.tensor(seconds / trial.draws.count)
+        fields["seconds"] = torch.tensor(seconds / batch.draws.count)
 
     layout = [
         (name, [(key, FIELDS[key], tuple(each.shape[1:])) for key, each in own.items()])
         for name, own in columns.items()
     ]
-    scores = np.empty(trial.draws.count, layout)
+    scores = np.empty(batch.draws.count, layout)
     for name, own_fields in columns.items():
         for key, values in own_fields.items():
             scores[name][key] = values.numpy(force=True)
     return scores
 
 
-def score_outcome(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
+def score_outcome(outcome: Outcome, batch: FrameBatch) -> dict[str, Tensor]:
     """The fields, each (F,) or a scalar, that need no link design."""
-    truth = trial.truth
+    truth = batch.truth
     fields = {"failed": torch.tensor(False) if outcome.ok is None else ~outcome.ok}
     if outcome.converged is not None:
         fields["unconverged"] = ~outcome.converged
@@ -76,7 +76,7 @@ def score_outcome(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
         fields["bit_errors"], fields["symbol_errors"] = count_errors(outcome.symbols, truth)
     if outcome.channels is not None:
         ris_to_bs, user_to_ris = outcome.channels
-        cascade = trial.once("cascade", lambda: truth.cascade)
+        cascade = batch.once("cascade", lambda: truth.cascade)
         fields["nmse"] = nmse(khatri_rao(user_to_ris.mT, ris_to_bs), cascade)
     if outcome.bound is not None:
         fields["nmse"] = outcome.bound
@@ -86,16 +86,16 @@ def score_outcome(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
 
 
 def rate(
-    case: Case, entrant: ConfiguredMethod, outcome: Outcome, trial: FrameBatch, snr_db: float
+    case: Case, configured: ConfiguredMethod, outcome: Outcome, batch: FrameBatch, snr_db: float
 ) -> Tensor:
-    """The rate (F,) on the true channels, of the link chosen from the contender's channels."""
-    link, truth = outcome.link, trial.truth
+    """The rate (F,) on the true channels, of the link chosen from the method's channels."""
+    link, truth = outcome.link, batch.truth
     assert link is not None
     assert case.design is not None
     ports: slice | Tensor = slice(None)
     if not isinstance(link, Link):
         known, user_to_ris = link
-        if entrant.sounded_ports_only:
+        if configured.sounded_ports_only:
             ports = torch.as_tensor(case.scenario.schedule.sounded_ports, device=known.device)
         link = design_link(
             known[:, ports],
@@ -114,12 +114,12 @@ def rate(
 
 
 def _score_words(
-    entrant: ConfiguredMethod, outcome: Outcome, trial: FrameBatch, snr_db: float
+    configured: ConfiguredMethod, outcome: Outcome, batch: FrameBatch, snr_db: float
 ) -> dict[str, Tensor]:
-    truth, protocol = trial.truth, entrant.contender.protocol
+    truth, protocol = batch.truth, configured.method.protocol
     assert truth.coding is not None
     assert protocol is not None
-    received = trial.received(protocol, snr_db)
+    received = batch.received(protocol, snr_db)
     bits, _ = decode_words(outcome, received, truth.coding, truth.constellation, truth.references)
     wrong = count_word_errors(bits, truth)
     fields = {"word_errors": wrong.words, "information_bit_errors": wrong.bits}
@@ -128,8 +128,8 @@ def _score_words(
     return {name: flags.sum((1, 2)) for name, flags in fields.items()}
 
 
-def _score_users(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
-    truth, fields = trial.truth, {}
+def _score_users(outcome: Outcome, batch: FrameBatch) -> dict[str, Tensor]:
+    truth, fields = batch.truth, {}
     if outcome.channels is not None:
         ris_to_bs, user_to_ris = outcome.channels
         cascades = khatri_rao(user_to_ris.mT, ris_to_bs), truth.cascade
@@ -141,13 +141,13 @@ def _score_users(outcome: Outcome, trial: FrameBatch) -> dict[str, Tensor]:
     return fields
 
 
-def _timed(entrant: ConfiguredMethod, trial: FrameBatch, snr_db: float) -> tuple[Outcome, float]:
-    """The outcome, and the seconds that the contender alone took."""
-    contender, device = entrant.contender, trial.draws.device
-    if contender.protocol is not None:
-        trial.received(contender.protocol, snr_db)
+def _timed(configured: ConfiguredMethod, batch: FrameBatch, snr_db: float) -> tuple[Outcome, float]:
+    """The outcome, and the seconds that the method alone took."""
+    method, device = configured.method, batch.draws.device
+    if method.protocol is not None:
+        batch.received(method.protocol, snr_db)
     start = clock(device)
-    outcome = contender(trial, snr_db)
+    outcome = method(batch, snr_db)
     return outcome, clock(device) - start
 
 
@@ -159,5 +159,5 @@ def clock(device: torch.device) -> float:
 
 
 def _protocol_rank(case: Case, name: str) -> int:
-    protocols = [entrant.contender.protocol for entrant in case.entrants.values()]
-    return protocols.index(case.entrants[name].contender.protocol)
+    protocols = [configured.method.protocol for configured in case.methods.values()]
+    return protocols.index(case.methods[name].method.protocol)

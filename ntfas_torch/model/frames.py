@@ -15,7 +15,8 @@ from ntfas_torch.model.channels import Channel, checked_draw
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.effects import Effect
-from ntfas_torch.model.schedule import Schedule, Transmission
+from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.tensor_record import TensorRecord
 
@@ -82,11 +83,11 @@ class Truth(TensorRecord):
         moved.draws = self.draws and replace(self.draws, device=moved.noise.device)
         return moved
 
-    def receive(self, protocol: Transmission, snr_db: float | Tensor) -> Tensor:
+    def receive(self, protocol: Protocol, snr_db: float | Tensor) -> Tensor:
         """Y (F, I, P, M, T) under `protocol`."""
         return self.add_noise(self.signal(protocol), snr_db)
 
-    def signal(self, protocol: Transmission) -> Tensor:
+    def signal(self, protocol: Protocol) -> Tensor:
         """The noise-free Y, as (F, I, P, M, T). It serves every SNR."""
         sent = self.symbols if self.cfo is None else self.symbols * self.ramp(protocol)
         return (self.mixing(protocol) @ sent).unflatten(-2, protocol.frame_shape)
@@ -106,7 +107,7 @@ class Truth(TensorRecord):
             received = _checked(effect, effect.change_received(received, self._draws), signal, "Y")
         return received
 
-    def mixing(self, protocol: Transmission) -> Tensor:
+    def mixing(self, protocol: Protocol) -> Tensor:
         """The true A (F, I*P*M, K) at the start of each slot, so that Y = A (X ∘ ramp) + noise."""
         h, g = self.ris_to_bs, self.user_to_ris_by_slot
         if not self.effects and all(each is None for each in (g, self.direct, self.cfo)):
@@ -122,7 +123,7 @@ class Truth(TensorRecord):
             codes = codes * _turn(before_last[:, None] * self.cfo.unsqueeze(1))
         return (rows * codes.unsqueeze(-2)).flatten(1, 2)
 
-    def surface(self, protocol: Transmission) -> Tensor:
+    def surface(self, protocol: Protocol) -> Tensor:
         """The true Theta (F or 1, I*P, Nr) of each slot."""
         timeline = protocol.timeline(self.ris_to_bs)
         phases = timeline.patterns[timeline.pattern_of_slot].unsqueeze(0)
@@ -133,7 +134,7 @@ class Truth(TensorRecord):
             phases = _checked(effect, changed, each[:1] if shared else each, "Theta")
         return phases
 
-    def ramp(self, protocol: Transmission) -> Tensor:
+    def ramp(self, protocol: Protocol) -> Tensor:
         """The offset's turn (F, K, T) within a slot, which is 1 at its first symbol."""
         if self.cfo is None:
             return torch.ones_like(self.symbols)

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,33 +12,11 @@ from ntfas_torch.checks import switch, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.convergence import typical_rate
 from ntfas_torch.model.covariance import checked_covariance
+from ntfas_torch.model.protocol import Protocol, Timeline
 from ntfas_torch.model.system import LARGEST, System
 
 
-class Timeline(NamedTuple):
-    """A protocol slot by slot, in the order in which its J = I*P slots are sent."""
-
-    ports: Tensor  # (J, M)
-    patterns: Tensor  # (patterns, Nr), the settings of the surface
-    pattern_of_slot: Tensor  # (J,)
-    codes: Tensor  # (J, K)
-
-
-class Transmission(Protocol):
-    """Any protocol that repeats one block of symbols, so that Y = A X + noise."""
-
-    @property
-    def frame_shape(self) -> tuple[int, int, int]:
-        """The axes of one frame before that of the symbols: (I, P, M) for NTFAS."""
-
-    def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
-        """A (..., I*P*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
-
-    def timeline(self, like: Tensor) -> Timeline:
-        """Its slots, in the precision and on the device of `like`."""
-
-
-class Schedule:
+class Schedule(Protocol):
     """The NTFAS protocol, Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
 
     Args:
@@ -57,6 +35,7 @@ class Schedule:
 
     # What a schedule has that was pickled without them.
     direct_link, symbols, references = False, System.symbols, System.references
+    _is_reweighted = False
 
     def __init__(
         self,
@@ -152,12 +131,19 @@ class Schedule:
         return bool(np.abs(gram - np.diag(diagonal)).max() < 1e-12 * diagonal.min())
 
     def with_weights(self, phases: Tensor, codes: Tensor) -> "Schedule":
-        """This schedule with nearby phases and codes, unchecked: for one step of training."""
+        """This schedule with other phases and codes, for one step of training.
+
+        To be quick, it checks nothing and keeps the tables of the original. See `refreshed`.
+        """
         moved = copy.copy(self)
-        moved.phases, moved.codes = phases, codes
+        moved.phases, moved.codes, moved._is_reweighted = phases, codes, True
         moved.has_orthogonal_phases = False
         moved.convergence_rate = self.convergence_rate
         return moved
+
+    def refreshed(self) -> "Schedule":
+        """This schedule, checked and with tables of its own if it came from `with_weights`."""
+        return self.replace() if self._is_reweighted and not self.phases.is_meta else self
 
     def replace(self, **changes: Any) -> "Schedule":
         """This schedule with other values for some of the constructor's arguments."""

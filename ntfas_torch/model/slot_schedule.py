@@ -15,7 +15,8 @@ from torch import Tensor
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.identifiability import check_sounding
-from ntfas_torch.model.schedule import Schedule, Timeline
+from ntfas_torch.model.protocol import Protocol, Timeline
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_codes
 from ntfas_torch.model.sounding import design_phases
 
@@ -27,7 +28,7 @@ _CANDIDATES = 32
 
 
 @dataclass(frozen=True, eq=False)
-class SlotSchedule:
+class SlotSchedule(Protocol):
     """Ports (J, M), RIS phases (J, Nr) and codes (J, K) for each of J slots.
 
     `frame_shape` groups the slots into blocks, and `port_covariance` is as in `Schedule`.

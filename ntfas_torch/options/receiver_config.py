@@ -16,8 +16,8 @@ from ntfas_torch.options.catalog import schedule_for, tell_of_training
 from ntfas_torch.options.object_option import ObjectOption
 from ntfas_torch.options.targets import DISPLAY_KEYS, WithScenario, build, digest, digests, locate
 from ntfas_torch.options.values import flatten
-from ntfas_torch.receivers.call import BUILT_IN
 from ntfas_torch.receivers.checkpoint import OWN, Checkpoint, read_trained
+from ntfas_torch.receivers.facts import is_built_in
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def with_checkpoint(
         for entry in entries.values()
         if inspect.isclass(entry.target)
         and issubclass(entry.target, torch.nn.Module)
-        and entry.target not in BUILT_IN
+        and not is_built_in(entry.target)
     ]
     if len(own) == 1 and own[0].checkpoint is None:
         name, call = own[0].name, own[0].call | {"checkpoint": checkpoint}

@@ -1,5 +1,6 @@
 """What the receivers of the NTFAS protocol have in common."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -26,7 +27,8 @@ from ntfas_torch.solvers.extension import PortExtension
 class Receiver(nn.Module):
     """Checks the schedule and the input, and extends the estimate to unsounded ports.
 
-    A subclass gives `_solve`, for a clean batch and the sounded ports.
+    A subclass gives `_solve`, for a clean batch and the sounded ports. It may also state the facts
+    that `receivers/facts.py` lists, where they differ from those here.
     """
 
     _knows_symbols = False
@@ -38,7 +40,7 @@ class Receiver(nn.Module):
                 f"A receiver needs a Schedule, not a {type(schedule).__name__}. Build one with "
                 "Schedule(selection, phases, codes) or design_schedule(System())."
             )
-        self.schedule = schedule
+        self.schedule = schedule = schedule.refreshed()
         check_identifiable(schedule, schedule.users, known_symbols=self._knows_symbols)
         warn_of_extension_floor(schedule)
         self._extension = None
@@ -79,6 +81,11 @@ class Receiver(nn.Module):
         """Raise `ValueError` unless frames of T = `symbols` can be decoded."""
         if symbols < self.schedule.users:  # longer frames were checked on construction
             check_identifiable(self.schedule, symbols, known_symbols=self._knows_symbols)
+
+    @property
+    def modelled_effects(self) -> dict[str, float]:
+        """The effects that its model allows for, by their options, each with its largest size."""
+        return {"direct_db": math.inf} if self.schedule.direct_link else {}
 
     def workspace(self, system: System) -> int:
         """The complex entries that one frame takes at the peak, beside Y and without gradients."""

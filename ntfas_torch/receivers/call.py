@@ -1,104 +1,66 @@
 """Calling a receiver that may be anyone's, and checking what it returns."""
 
-from typing import Any, NamedTuple
+from dataclasses import MISSING, fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ntfas_torch.bals.first_stage import FirstStage
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.system import System
-from ntfas_torch.receivers.bals import BALSReceiver
-from ntfas_torch.receivers.pilots import PilotReceiver
-from ntfas_torch.receivers.refined import RefinedReceiver
-from ntfas_torch.receivers.tracking import TrackingReceiver
-from ntfas_torch.receivers.trilinear import TrilinearReceiver
-from ntfas_torch.receivers.turbo import TurboReceiver
-
-BUILT_IN = (
-    BALSReceiver,
-    PilotReceiver,
-    RefinedReceiver,
-    TrackingReceiver,
-    TrilinearReceiver,
-    TurboReceiver,
-)
-"""These exact types leave Y as it is and zero their failed frames. A subclass may do neither."""
+from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.receivers.facts import is_built_in
 
 
-class Result(NamedTuple):
-    """The fields of `Estimate`, of which a user's receiver need give only the first three."""
-
-    symbols: Tensor
-    ris_to_bs: Tensor
-    user_to_ris: Tensor
-    ok: Tensor
-    converged: Tensor | None
-    iterations: Tensor | None
-    llr: Tensor | None
-    direct: Tensor | None = None
-    cfo: Tensor | None = None
-    bits: Tensor | None = None
-    decoded: Tensor | None = None
-
-
-def has_fixed_depth(receiver: Any) -> bool:
-    """Whether it runs a set number of layers, so that an unmet stopping rule is no fault."""
-    parts = receiver.modules() if isinstance(receiver, torch.nn.Module) else ()
-    return any(isinstance(part, FirstStage) and part.layers is not None for part in parts)
-
-
-def call_receiver(
+def run_receiver(
     name: str, receiver: Any, received: Tensor, reference: Tensor, system: System
-) -> Result:
-    """The receiver's estimate for Y (F, I, P, M, T), with failed frames at zero."""
-    ours = type(receiver) in BUILT_IN
-    # Copies: the reference is a view of the true X, and Y goes on to the other receivers.
-    estimate = receiver(received if ours else received.clone(), reference.clone())
-    if ours:
-        return Result(*(getattr(estimate, field) for field in Result._fields))
+) -> Estimate:
+    """The receiver's estimate for Y (F, I, P, M, T), with failed frames at zero.
 
-    frames, users, elements = len(received), system.users, system.ris_elements
-    complex_, real = received.dtype, received.dtype.to_real()
-    expected: dict[str, tuple[torch.dtype, tuple[int | str, ...]]] = {
-        "symbols": (complex_, (users, system.symbols)),
-        "ris_to_bs": (complex_, (system.ports, elements)),
-        "user_to_ris": (complex_, (elements, users)),
-        "ok": (torch.bool, ()),
-        "converged": (torch.bool, ()),
-        "iterations": (torch.int32, ()),
-        "llr": (real, (users, system.symbols, "bits")),
-        "direct": (complex_, (system.ports, users)),
-        "cfo": (real, (users,)),
-        "bits": (torch.int64, (users, "bits")),
-        "decoded": (torch.bool, (users, "words")),
-    }
-    fields: dict[str, Any] = {}
-    for index, (field, (dtype, sizes)) in enumerate(expected.items()):
-        values, shape = _tensor(getattr(estimate, field, None), received, dtype), (frames, *sizes)
-        if values is not None and not sizes and values.numel() == 1:
+    `iterations` and `converged` are None where a user's receiver does not give them.
+    """
+    # Copies, because the reference is a view of the true X, and Y goes on to the other receivers.
+    if is_built_in(receiver):
+        return receiver(received, reference.clone())
+    given = _checked_fields(name, receiver(received.clone(), reference.clone()), received, system)
+    absent: dict[str, Any] = {"iterations": None, "converged": None}
+    return Estimate(**absent | _with_failed_frames_at_zero(given))
+
+
+def _checked_fields(name: str, result: Any, received: Tensor, system: System) -> dict[str, Tensor]:
+    """The fields of `Estimate` that a user's result has, as tensors that match Y."""
+    frames = len(received)
+    sizes = {"K": system.users, "T": system.symbols, "N": system.ports, "Nr": system.ris_elements}
+    dtypes = {complex: received.dtype, float: received.dtype.to_real()}
+    found = {"ok": received.new_ones(frames, dtype=torch.bool)}
+    for field in fields(Estimate):
+        kind, axes = field.metadata["kind"], field.metadata["axes"]
+        given, shape = getattr(result, field.name, None), (frames, *map(sizes.get, axes, axes))
+        values = _tensor(given, received, dtypes.get(kind, kind))
+        if values is not None and not axes and values.numel() == 1:
             values = values.reshape(1).expand(frames)
         if values is not None and _fits(values, shape):
-            fields[field] = values
-        # The later fields are common names, which a user's result may have for other things.
-        elif index < 3 or (index < 6 and getattr(estimate, field, None) is not None):
+            found[field.name] = values
+        # The optional fields have common names, which a user's result may use for other things.
+        elif field.default is MISSING and (axes or given is not None):
             raise InputError(
-                f"{name} must return .{field} of shape {shape}, and gave "
-                f"{_described(estimate, field)}."
+                f"{name} must return .{field.name} of shape {shape}, and gave "
+                f"{_described(result, field.name)}."
             )
+    return found
 
-    numbers = {key: each for key, each in fields.items() if each.dtype in (complex_, real)}
-    ok = fields.get("ok", received.new_ones(frames, dtype=torch.bool))
-    for field, values in numbers.items():
+
+def _with_failed_frames_at_zero(found: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A frame also counts as failed where one of its arrays is not finite."""
+    ok, arrays = found["ok"], {name: each for name, each in found.items() if each.ndim > 1}
+    for name, values in arrays.items():
         # An infinite likelihood ratio is only a very sure one.
-        ok = ok & (~values.isnan() if field == "llr" else values.isfinite()).flatten(1).all(1)
-    for field in fields.keys() & {*numbers, "bits", "decoded"}:
-        kept = ok.view(-1, *[1] * (fields[field].ndim - 1))
-        fields[field] = torch.where(
-            kept, fields[field].nan_to_num() if field == "llr" else fields[field], False
-        )
-    return Result(**{**dict.fromkeys(Result._fields), **fields, "ok": ok})
+        ok = ok & (~values.isnan() if name == "llr" else values.isfinite()).flatten(1).all(1)
+    for name, values in arrays.items():
+        kept = ok.view(-1, *[1] * (values.ndim - 1))
+        arrays[name] = torch.where(kept, values.nan_to_num() if name == "llr" else values, False)
+    return found | arrays | {"ok": ok}
 
 
 def _tensor(values: Any, like: Tensor, dtype: torch.dtype) -> Tensor | None:
@@ -109,7 +71,7 @@ def _tensor(values: Any, like: Tensor, dtype: torch.dtype) -> Tensor | None:
     return (tensor if dtype.is_complex else tensor.real).to(like.device, dtype)
 
 
-def _fits(values: Tensor, shape: tuple[int | str, ...]) -> bool:
+def _fits(values: Tensor, shape: tuple[Any, ...]) -> bool:
     pairs = zip(values.shape, shape, strict=False)
     return values.ndim == len(shape) and all(isinstance(b, str) or a == b for a, b in pairs)
 

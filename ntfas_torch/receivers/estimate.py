@@ -1,11 +1,18 @@
 """What every receiver returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import khatri_rao
 from ntfas_torch.tensor_record import TensorRecord
+
+
+def _per_frame(kind: type | torch.dtype, *axes: str) -> dict[str, Any]:
+    """A field's type and its axes for one frame, which a user's result must have."""
+    return {"kind": kind, "axes": axes}
 
 
 @dataclass(eq=False, repr=False)
@@ -31,18 +38,18 @@ class Estimate(TensorRecord):
         decoded: (..., K, words), whether each word passed its checks, likewise.
     """
 
-    symbols: Tensor
-    ris_to_bs: Tensor
-    user_to_ris: Tensor
-    iterations: Tensor
-    converged: Tensor
-    ok: Tensor
-    noise_variance: Tensor | None = None
-    llr: Tensor | None = None
-    direct: Tensor | None = None
-    cfo: Tensor | None = None
-    bits: Tensor | None = None
-    decoded: Tensor | None = None
+    symbols: Tensor = field(metadata=_per_frame(complex, "K", "T"))
+    ris_to_bs: Tensor = field(metadata=_per_frame(complex, "N", "Nr"))
+    user_to_ris: Tensor = field(metadata=_per_frame(complex, "Nr", "K"))
+    iterations: Tensor = field(metadata=_per_frame(torch.int32))
+    converged: Tensor = field(metadata=_per_frame(torch.bool))
+    ok: Tensor = field(metadata=_per_frame(torch.bool))
+    noise_variance: Tensor | None = field(default=None, metadata=_per_frame(float))
+    llr: Tensor | None = field(default=None, metadata=_per_frame(float, "K", "T", "bits"))
+    direct: Tensor | None = field(default=None, metadata=_per_frame(complex, "N", "K"))
+    cfo: Tensor | None = field(default=None, metadata=_per_frame(float, "K"))
+    bits: Tensor | None = field(default=None, metadata=_per_frame(torch.int64, "K", "bits"))
+    decoded: Tensor | None = field(default=None, metadata=_per_frame(torch.bool, "K", "words"))
 
     @property
     def cascade(self) -> Tensor:

@@ -15,7 +15,8 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import energy, inner, inverse, positive, real_diagonal, row_gram
 from ntfas_torch.model.effects import Effect, Mobility
 from ntfas_torch.model.frames import Frames, Truth
-from ntfas_torch.model.schedule import Schedule, Transmission
+from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.batch import solve_chunk
 from ntfas_torch.receivers.estimate import Estimate
@@ -107,7 +108,7 @@ class DataAidedEstimator(Receiver):
 
 
 def detect_knowing(
-    truth: Truth, protocol: Transmission, received: Tensor, *, soft: bool = True
+    truth: Truth, protocol: Protocol, received: Tensor, *, soft: bool = True
 ) -> Estimate:
     """`perfect_csi` for Y (F, I, P, M, T). Without `soft`, it saves the likelihood ratios."""
     variance = llr = None
@@ -134,7 +135,7 @@ def detect_knowing(
 
 
 def detect_with_perfect_csi(
-    protocol: Transmission, received: Tensor, true_ris_to_bs: Tensor, true_user_to_ris: Tensor
+    protocol: Protocol, received: Tensor, true_ris_to_bs: Tensor, true_user_to_ris: Tensor
 ) -> Tensor:
     """Least-squares X (F, K, T) from Y (F, I, P, M, T) and the true H and G, with no effect."""
     adjoint = protocol.mixing(true_ris_to_bs, true_user_to_ris).mT.contiguous().conj_physical()

@@ -24,8 +24,8 @@ def schedule_differences(one: Schedule, other: Schedule) -> list[str]:
     """What differs, by more than storing it in single precision would explain."""
     pairs = {
         "the selected ports": (one.selection_values, other.selection_values),
-        "Theta": (one.phase_values, other.phase_values),
-        "C": (one.code_values, other.code_values),
+        "Theta": (one.phases.numpy(force=True), other.phases.numpy(force=True)),
+        "C": (one.codes.numpy(force=True), other.codes.numpy(force=True)),
     }
     found = [
         name

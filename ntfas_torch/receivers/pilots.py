@@ -67,6 +67,10 @@ class PilotReceiver(Receiver):
         super().__init__(schedule)
         self.constellation = None if modulation is None else Constellation(modulation)
 
+    def pilots(self, system: System, modulation: Any) -> np.ndarray:
+        """The reference symbols (K, R) that its frames carry in a comparison."""
+        return orthogonal_pilots(system.users, system.references, modulation)
+
     def check_references(self, references: int) -> None:
         """Raise `ValueError` unless R = `references` columns can determine the channels."""
         users = self.schedule.users

@@ -127,6 +127,11 @@ class TrilinearReceiver(nn.Module):
         updates = TrilinearUpdates(self.schedule, received)
         return solve_frames(lambda batch: self._solve(batch, updates), received, reference)
 
+    @property
+    def modelled_effects(self) -> dict[str, float]:
+        """It allows for none."""
+        return {}
+
     def workspace(self, system: System) -> int:
         """The complex entries that one frame takes at the peak, beside Y and without gradients."""
         normal = system.ris_elements**2 * max(system.users**2, len(self.schedule.sounded_ports))

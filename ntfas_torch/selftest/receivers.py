@@ -33,10 +33,10 @@ def receiver(name: str, device: torch.device) -> Iterator[Finding]:
         case = build_case(options)
     except MissingSionna:
         return
-    expected = _scores(case, name, _trial(case, name))
+    expected = _scores(case, name, _batch(case, name))
     found = []
     for precision, dtype in PRECISIONS.items():
-        here = _trial(replace(case, scenario=replace(case.scenario, dtype=dtype)), name)
+        here = _batch(replace(case, scenario=replace(case.scenario, dtype=dtype)), name)
         there = FrameBatch(replace(here.draws, device=device), here.truth.to(device))
         own = build_case(options | {"device": str(device), "precision": precision})
         found.append(_scores(own, name, there))
@@ -54,18 +54,18 @@ def receiver(name: str, device: torch.device) -> Iterator[Finding]:
         yield Finding("mean NMSE, dB outside the two bounds", outside, _DB_FROM_BOUNDS)
 
 
-def _trial(case: Case, name: str) -> FrameBatch:
-    return case.trial(0, FRAMES).carrying(case.entrants[name].payload)
+def _batch(case: Case, name: str) -> FrameBatch:
+    return case.batch(0, FRAMES).carrying(case.methods[name].payload)
 
 
-def _scores(case: Case, name: str, trial: FrameBatch) -> dict[str, np.ndarray]:
-    outcome = case.entrants[name].contender(trial, SNR_DB)
-    return {key: on_host(each) for key, each in score_outcome(outcome, trial).items()}
+def _scores(case: Case, name: str, batch: FrameBatch) -> dict[str, np.ndarray]:
+    outcome = case.methods[name].method(batch, SNR_DB)
+    return {key: on_host(each) for key, each in score_outcome(outcome, batch).items()}
 
 
 def _bounds(case: Case, name: str) -> list[float]:
     """The Cramér-Rao bounds in dB, from the CPU, with all symbols known and with one."""
-    truth, system = _trial(case, name).truth, case.scenario.system
+    truth, system = _batch(case, name).truth, case.scenario.system
     factors = truth.ris_to_bs, truth.user_to_ris, truth.symbols
     variance = noise_variance(system.users, SNR_DB)
     return [

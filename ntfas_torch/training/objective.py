@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.frames import Truth
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.receivers.call import call_receiver
+from ntfas_torch.receivers.call import run_receiver
 from ntfas_torch.receivers.checkpoint import OWN, describe_receiver, plain_values
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.training.calibration import Calibration
@@ -65,8 +65,7 @@ class Objective(LightningModule):
     def estimate(self, examples: Examples) -> Estimate:
         name, system = self.plan.model.name, self.plan.scenario.system
         with self._receiver_on(self.believed()):
-            result = call_receiver(name, self.receiver, *examples[:2], system)
-        return Estimate(**{f.name: getattr(result, f.name, None) for f in fields(Estimate)})  # type: ignore[arg-type]
+            return run_receiver(name, self.receiver, *examples[:2], system)
 
     def errors(self, estimate: Estimate, examples: Examples) -> Tensor:
         """(F, terms). A failed frame counts as an all-zero estimate, and has no gradient."""

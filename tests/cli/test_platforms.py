@@ -77,10 +77,10 @@ def test_windows_words_for_a_lack_of_memory_are_understood(run, monkeypatch):
 def test_a_multiruns_advice_leads_back_to_its_scores(run, monkeypatch, output):
     sweep, receive = ("evaluate", "-m", *QUICK, "seed=0,1", *output), SemiBlind.__call__
 
-    def interrupted(contender, trial, snr_db):
-        if trial.draws.seed == 1 and snr_db == 10:
+    def interrupted(method, batch, snr_db):
+        if batch.draws.seed == 1 and snr_db == 10:
             raise KeyboardInterrupt
-        return receive(contender, trial, snr_db)
+        return receive(method, batch, snr_db)
 
     with monkeypatch.context() as patch:
         patch.setattr(SemiBlind, "__call__", interrupted)

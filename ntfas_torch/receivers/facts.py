@@ -1,0 +1,76 @@
+"""What a receiver says about itself. Any object may say it, and every statement is optional.
+
+| Attribute | States |
+|---|---|
+| `protocol`, or else `schedule` | How its frames are sent. |
+| `modelled_effects` | The effects that its model allows for. |
+| `workspace(system)` | The memory that it needs for one frame. |
+| `fixed_depth` | That it runs a set number of layers. |
+| `pilots(system, modulation)` | The reference symbols that its frames must carry. |
+"""
+
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from ntfas_torch.bals.first_stage import FirstStage
+from ntfas_torch.errors import OptionError
+from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.system import System
+
+
+def protocol_of(receiver: Any) -> Protocol | None:
+    """The protocol that its frames must be sent under, if it names one."""
+    named = (getattr(receiver, name, None) for name in ("protocol", "schedule"))
+    return next((each for each in named if isinstance(each, Protocol)), None)
+
+
+def effect_limits(receiver: Any) -> dict[str, float] | None:
+    """The largest size that it allows for, by the name of the effect. None if it does not say."""
+    stated = getattr(receiver, "modelled_effects", None)
+    if stated is None:
+        return None
+    if isinstance(stated, list | tuple | set | frozenset):
+        stated = dict.fromkeys(stated, math.inf)
+    if not isinstance(stated, Mapping) or not all(
+        isinstance(name, str) and isinstance(limit, int | float) for name, limit in stated.items()
+    ):
+        raise OptionError(
+            'modelled_effects must be a list of names, such as ["direct_db", "Clipping"], or a '
+            f'dict of limits, such as {{"hardware.cfo": 0.5}}. It is {stated!r}.'
+        )
+    return dict(stated)
+
+
+def workspace_of(receiver: Any, system: System) -> int:
+    """Complex entries for one frame. A module that does not say needs what its parts need."""
+    if inspect.ismethod(getattr(receiver, "workspace", None)):
+        return int(receiver.workspace(system))
+    parts = receiver.children() if isinstance(receiver, nn.Module) else ()
+    return max((workspace_of(part, system) for part in parts), default=0)
+
+
+def has_fixed_depth(receiver: Any) -> bool:
+    """Whether it runs a set number of layers, so that an unmet stopping rule is no fault."""
+    return any(
+        getattr(part, "fixed_depth", False) is True
+        or (isinstance(part, FirstStage) and part.layers is not None)
+        for part in _parts(receiver)
+    )
+
+
+def is_built_in(receiver: Any) -> bool:
+    """Whether a receiver, or its class, runs no code from outside this package.
+
+    Such a receiver leaves Y as it is and zeroes its failed frames. A subclass may do neither.
+    """
+    homes = [getattr(part, "__module__", None) or "" for part in _parts(receiver)]
+    ours = "ntfas_torch."
+    return homes[0].startswith(ours) and all(each.startswith((ours, "torch.")) for each in homes)
+
+
+def _parts(receiver: Any) -> list[Any]:
+    return list(receiver.modules()) if isinstance(receiver, nn.Module) else [receiver]
