@@ -1,8 +1,22 @@
 """How a frame is sent: the base class of all protocols, the paper's and a user's own."""
 
+import math
+import warnings
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
+
+from ntfas_torch.errors import AccuracyWarning, InputError
+from ntfas_torch.linalg import as_complex, squared_magnitude
+from ntfas_torch.model.channels import Rayleigh
+from ntfas_torch.model.draws import Draws
+from ntfas_torch.model.ris_states import check_on_states
+from ntfas_torch.model.system import System
+
+_TEST_FRAMES = 64
+_MOST_GAIN = 1.6
+"""2 dB, which is well above the chance deviation of the mean power of those frames."""
 
 
 class Timeline(NamedTuple):
@@ -15,15 +29,130 @@ class Timeline(NamedTuple):
 
 
 class Protocol:
-    """Any way of sending a frame in which every slot repeats X, so that Y = A X + noise."""
+    """Any way of sending a frame in which every slot repeats X, so that Y = A X + noise.
+
+    A subclass gives `mixing`. Pass an instance to `simulate(protocol=...)`, or keep it as the
+    attribute `protocol` of a receiver, whose frames are then sent under it in a comparison.
+
+    Such a protocol carries motion, a frequency offset, and every effect on H, G or Y. It cannot
+    carry a direct link or an effect on the surface, because A does not show which ports, phases
+    and codes it was made of. A `SlotSchedule` shows them, and carries every effect.
+
+    Attributes:
+        frame_shape: (I, P, M), if it groups the system's I*P slots into other blocks.
+
+    Example:
+        >>> class Reversed(Protocol):  # NTFAS, with the slots of each block in reverse order
+        ...     def mixing(self, ris_to_bs, user_to_ris):
+        ...         rows = schedule.mixing(ris_to_bs, user_to_ris)
+        ...         return rows.unflatten(1, schedule.frame_shape).flip(2)
+        >>> frames = simulate(System(), frames=100, snr_db=10, protocol=Reversed())
+    """
 
     frame_shape: Any = None
-    """The axes of one frame before that of the symbols: (I, P, M) for NTFAS."""
 
     def mixing(self, ris_to_bs: Tensor, user_to_ris: Tensor) -> Tensor:
-        """A (..., I*P*M, K) from H (..., N, Nr) and G (..., Nr, K)."""
-        raise NotImplementedError
+        """A (F, I, P, M, K) from H (F, N, Nr) and G (F, Nr, K), on their device.
+
+        The axes I, P and M may also be joined into one, as `Schedule` returns them.
+        """
+        raise InputError(
+            f"{type(self).__name__} needs the method mixing(self, ris_to_bs, user_to_ris), which "
+            "returns A (F, I, P, M, K)."
+        )
 
     def timeline(self, like: Tensor) -> Timeline:
-        """Its slots, in the precision and on the device of `like`."""
-        raise NotImplementedError
+        """Its slots, in the precision and on the device of `like`. Only schedules have this."""
+        raise InputError(f"{type(self).__name__} does not say what each of its slots holds.")
+
+
+def has_timeline(protocol: Protocol) -> bool:
+    """Whether `timeline` describes its A. An inherited one does not describe a new `mixing`."""
+    for kind in type(protocol).__mro__:
+        if vars(kind).keys() & {"timeline", "mixing"}:
+            return kind is not Protocol and "timeline" in vars(kind)
+    return hasattr(protocol, "timeline")
+
+
+def checked_mixing(
+    protocol: Protocol, ris_to_bs: Tensor, user_to_ris: Tensor, frame_shape: tuple[int, int, int]
+) -> Tensor:
+    """A (F, I*P*M, K) of a protocol that may be anyone's."""
+    frames, users = len(ris_to_bs), user_to_ris.shape[-1]
+    # Copies, because the same channels go on to the other protocols.
+    mixing: Any = protocol.mixing(ris_to_bs.clone(), user_to_ris.clone())
+    shape, joined = (frames, *frame_shape, users), (frames, math.prod(frame_shape), users)
+    found = tuple(mixing.shape) if hasattr(mixing, "shape") else type(mixing).__name__
+    if found not in (shape, joined):
+        raise InputError(
+            f"{type(protocol).__name__}.mixing must return A of shape (F, I, P, M, K) = {shape}, "
+            f"and gave {found}. If it is made for other sizes, set system.blocks, system.slots, "
+            "system.rf_chains and system.users to them."
+        )
+    return as_complex(mixing).to(ris_to_bs).reshape(joined)
+
+
+def check_protocol(protocol: Any, system: System, device: torch.device, ris_states: Any) -> None:
+    """Raise `InputError` unless frames of this system can be sent under `protocol`."""
+    if not isinstance(protocol, Protocol):
+        raise InputError(
+            "protocol must be an instance of a subclass of ntfas_torch.Protocol, such as "
+            f"MyProtocol() or a SlotSchedule, and is {protocol!r}."
+        )
+    name, slots = type(protocol).__name__, system.blocks * system.slots
+    shape = protocol.frame_shape or (system.blocks, system.slots, system.rf_chains)
+    if len(shape) != 3 or (shape[0] * shape[1], shape[2]) != (slots, system.rf_chains):
+        raise InputError(
+            f"{name} sends frames of (I, P, M) = {tuple(shape)}, but the system has {slots} slots "
+            f"and {system.rf_chains} RF chains. Set system.blocks, system.slots and "
+            "system.rf_chains to the protocol's."
+        )
+    if has_timeline(protocol):
+        timeline = protocol.timeline(torch.empty(0, dtype=torch.complex128))
+        _check_timeline(name, timeline, system)
+        check_on_states(timeline.patterns.numpy(force=True), ris_states)
+    elif ris_states is not None:
+        raise refusal(protocol, "hardware.ris_states", "which coefficients the surface takes")
+    elif device.type != "meta":
+        _check_power(protocol, system, shape, device)
+
+
+def refusal(protocol: Protocol, effect: str, missing: str) -> InputError:
+    """The error for an effect that needs to know more of a protocol than its A."""
+    return InputError(
+        f"{type(protocol).__name__} cannot carry {effect}: its mixing() gives only A, which does "
+        f"not show {missing}. Leave out {effect}, or describe the protocol as a SlotSchedule."
+    )
+
+
+def _check_timeline(name: str, timeline: Timeline, system: System) -> None:
+    sizes = {
+        "system.blocks times system.slots": (len(timeline.ports), system.blocks * system.slots),
+        "system.rf_chains": (timeline.ports.shape[1], system.rf_chains),
+        "system.ris_elements": (timeline.patterns.shape[1], system.ris_elements),
+        "system.users": (timeline.codes.shape[1], system.users),
+        "system.ports": (max(int(timeline.ports.max()) + 1, system.ports), system.ports),
+    }
+    for option, (needed, given) in sizes.items():
+        if needed != given:
+            raise InputError(f"This {name} needs {option} to be {needed}, and it is {given}.")
+
+
+def _check_power(
+    protocol: Protocol, system: System, shape: tuple[int, int, int], device: torch.device
+) -> None:
+    """Try it on Rayleigh channels, where a passive surface and unit codes give E|A|² <= 1."""
+    ris_to_bs, user_to_ris = Rayleigh().draw(Draws(0, 0, _TEST_FRAMES, device=device), system)
+    mixing = checked_mixing(protocol, ris_to_bs, user_to_ris, shape).detach()
+    element_gains = squared_magnitude(ris_to_bs) @ squared_magnitude(user_to_ris)
+    gain = float(squared_magnitude(mixing).mean() / element_gains.mean())
+    if not 0 < gain < math.inf:
+        raise InputError(f"{type(protocol).__name__}.mixing gave an A that is zero or not finite.")
+    if gain > _MOST_GAIN:
+        warnings.warn(
+            f"{type(protocol).__name__} delivers {10 * math.log10(gain):.1f} dB more power than "
+            "NTFAS does, so its true SNR is that much above snr_db. For a fair comparison, give "
+            "the codes unit power, and let the surface reflect no more than it receives.",
+            AccuracyWarning,
+            stacklevel=2,
+        )

@@ -49,11 +49,11 @@ class Schedule(Protocol):
         symbols: int = System.symbols,
         references: int = System.references,
     ) -> None:
-        ports = _port_indices(_matrix("selection", "(I, M)", selection), num_ports)
+        ports = port_indices(checked_matrix("selection", "(I, M)", selection), num_ports)
         # Checks and index tables use these NumPy copies, and so never touch a device.
         self.selection_values = ports
-        self.phase_values = _matrix("phases", "(P, Nr)", phases)
-        self.code_values = _matrix("codes", "(I, K)", codes)
+        self.phase_values = checked_matrix("phases", "(P, Nr)", phases)
+        self.code_values = checked_matrix("codes", "(I, K)", codes)
         if len(self.code_values) != len(ports):
             raise InputError(
                 f"selection has {len(ports)} rows and codes has {len(self.code_values)}. Both "
@@ -193,7 +193,7 @@ def _is_trained(values: Any) -> bool:
     return isinstance(values, Tensor) and values.requires_grad
 
 
-def _matrix(name: str, shape: str, values: Any) -> np.ndarray:
+def checked_matrix(name: str, shape: str, values: Any) -> np.ndarray:
     if isinstance(values, Tensor):
         values = values.numpy(force=True)
     try:
@@ -207,7 +207,7 @@ def _matrix(name: str, shape: str, values: Any) -> np.ndarray:
     return matrix
 
 
-def _port_indices(values: np.ndarray, num_ports: int | None) -> np.ndarray:
+def port_indices(values: np.ndarray, num_ports: int | None, row: str = "Block") -> np.ndarray:
     most = LARGEST["ports"]
     count = most if num_ports is None else whole_number("num_ports", num_ports, most=most)
     if (values != values.real.round()).any():
@@ -221,7 +221,7 @@ def _port_indices(values: np.ndarray, num_ports: int | None) -> np.ndarray:
     repeats = (np.diff(np.sort(ports), axis=1) == 0).any(1)
     if repeats.any():
         raise InputError(
-            f"Block {repeats.argmax()} selects one port twice: {ports[repeats.argmax()].tolist()}. "
-            "selection holds M different port indices per block, not a selection matrix."
+            f"{row} {repeats.argmax()} selects one port twice: {ports[repeats.argmax()].tolist()}. "
+            "selection holds M different port indices per row, not a selection matrix."
         )
     return ports

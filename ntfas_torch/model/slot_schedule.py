@@ -1,7 +1,7 @@
-"""The competing protocols, Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X for slots j = 1 … I*P.
+"""Protocols that are given slot by slot, and the design of the two that compete with NTFAS.
 
-They are reconstructed from the abstract of arXiv:2604.18138. Both take the I*P*T channel uses and
-the unit-modulus phases and codes of NTFAS, and so the same overhead and transmit energy.
+Those two are reconstructed from the abstract of arXiv:2604.18138. Both take the I*P*T channel uses
+and the unit-modulus phases and codes of NTFAS, and so the same overhead and transmit energy.
 """
 
 from dataclasses import dataclass
@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.checks import one_of
-from ntfas_torch.errors import InputError
+from ntfas_torch.errors import IdentifiabilityError, InputError
+from ntfas_torch.model.covariance import checked_covariance
 from ntfas_torch.model.identifiability import check_sounding
 from ntfas_torch.model.protocol import Protocol, Timeline
-from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.schedule import Schedule, checked_matrix, port_indices
 from ntfas_torch.model.schedule_design import design_codes
 from ntfas_torch.model.sounding import design_phases
 
@@ -29,18 +30,59 @@ _CANDIDATES = 32
 
 @dataclass(frozen=True, eq=False)
 class SlotSchedule(Protocol):
-    """Ports (J, M), RIS phases (J, Nr) and codes (J, K) for each of J slots.
+    """A protocol whose ports, phases and codes may all change in each of the J = I*P slots.
 
-    `frame_shape` groups the slots into blocks, and `port_covariance` is as in `Schedule`.
-    `slowest_rate` is the share of an error that an iteration may leave, for the stopping rule.
+    Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X + noise. It carries every effect, and
+    `TrilinearReceiver` decodes its frames. Arrays may be NumPy or torch.
+
+    Attributes:
+        selection: (J, M) ports of each slot, counted from 0.
+        phases: Theta (J, Nr), the complex reflection coefficients of each slot.
+        codes: C (J, K), each user's complex code in each slot.
+        frame_shape: (I, P, M), which groups the slots into blocks. By default the system's.
+        port_covariance: as in `Schedule`.
+        slowest_rate: the share of an error that one iteration of a receiver may leave. Its
+            stopping rule allows for that.
+
+    Example:
+        >>> protocol = SlotSchedule(selection, phases, codes)
+        >>> frames = simulate(System(), frames=100, snr_db=10, protocol=protocol)
+        >>> estimate = TrilinearReceiver(protocol)(frames.received, frames.reference)
     """
 
     selection: np.ndarray
     phases: np.ndarray
     codes: np.ndarray
-    frame_shape: tuple[int, int, int]
+    frame_shape: tuple[int, int, int] | None = None
     port_covariance: np.ndarray | None = None
     slowest_rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        ports = port_indices(checked_matrix("selection", "(J, M)", self.selection), None, "Slot")
+        checked: dict[str, Any] = {
+            "selection": ports,
+            "phases": checked_matrix("phases", "(J, Nr)", self.phases),
+            "codes": checked_matrix("codes", "(J, K)", self.codes),
+        }
+        if len(set(rows := [len(each) for each in checked.values()])) > 1:
+            raise InputError(
+                "selection (J, M), phases (J, Nr) and codes (J, K) need one row for each slot of "
+                f"the frame, and have {rows[0]}, {rows[1]} and {rows[2]} rows."
+            )
+        if self.frame_shape is not None:
+            shape = checked["frame_shape"] = tuple(self.frame_shape)
+            if len(shape) != 3 or (shape[0] * shape[1], shape[2]) != ports.shape:
+                raise InputError(
+                    f"frame_shape must be (I, P, M) with (I*P, M) = {ports.shape}, and is {shape}."
+                )
+        if self.port_covariance is not None:
+            size = max(len(self.port_covariance), ports.max() + 1)
+            checked["port_covariance"] = checked_covariance(self.port_covariance, size)
+        vars(self).update(checked)  # the fields are frozen
+
+    def __repr__(self) -> str:
+        (slots, chains), elements = self.selection.shape, self.phases.shape[1]
+        return f"SlotSchedule(K={self.codes.shape[1]}, M={chains}, Nr={elements}, J={slots})"
 
     @cached_property
     def sounded_ports(self) -> np.ndarray:
@@ -94,7 +136,7 @@ def design_slot_schedule(
     one_of("protocol", protocol, PROTOCOLS)
     ports, elements, users = len(ntfas.sounded_ports), ntfas.ris_elements, ntfas.users
     unknowns = elements * (ports + users)
-    if unknowns > MOST_UNKNOWNS or ports * (elements * users) ** 2 > _LARGEST_TABLE:
+    if _is_too_large(ports, elements, users):
         raise InputError(
             f"The trilinear receivers take at most Nr(N+K) = {MOST_UNKNOWNS} and N(Nr K)² = "
             f"{_LARGEST_TABLE:,}, and this system is larger. Lower system.ris_elements."
@@ -118,6 +160,27 @@ def design_slot_schedule(
             "system.users."
         )
     return best
+
+
+def check_slot_schedule(schedule: SlotSchedule) -> None:
+    """Raise `IdentifiabilityError` unless its frames determine X and the cascade."""
+    ports, (_, elements, users) = len(schedule.sounded_ports), schedule.weights.shape
+    if schedule.port_covariance is None and ports <= schedule.sounded_ports[-1]:
+        unused = np.setdiff1d(np.arange(schedule.sounded_ports[-1]), schedule.sounded_ports)
+        raise IdentifiabilityError(
+            f"No slot selects port {unused[0]}, so its channel cannot be estimated. Select every "
+            "port (they are counted from 0), or give port_covariance."
+        )
+    if not _is_too_large(ports, elements, users) and _error_gain(schedule, users) == np.inf:
+        raise IdentifiabilityError(
+            f"{schedule} does not determine H, G and X. Each port needs at least Nr/K slots with "
+            "different phases, and the users need different codes. Add slots, or vary them more."
+        )
+
+
+def _is_too_large(ports: int, elements: int, users: int) -> bool:
+    unknowns = elements * (ports + users)
+    return unknowns > MOST_UNKNOWNS or ports * (elements * users) ** 2 > _LARGEST_TABLE
 
 
 def _candidate(protocol: str, ntfas: Schedule, seed: int, ris_states: Any) -> SlotSchedule:

@@ -21,9 +21,11 @@ def run_receiver(
     `iterations` and `converged` are None where a user's receiver does not give them.
     """
     # Copies, because the reference is a view of the true X, and Y goes on to the other receivers.
-    if is_built_in(receiver):
-        return receiver(received, reference.clone())
-    given = _checked_fields(name, receiver(received.clone(), reference.clone()), received, system)
+    is_trusted = is_built_in(receiver)
+    result = receiver(received if is_trusted else received.clone(), reference.clone())
+    if is_trusted and result.ris_to_bs.shape[1:] == (system.ports, system.ris_elements):
+        return result
+    given = _checked_fields(name, result, received, system)
     absent: dict[str, Any] = {"iterations": None, "converged": None}
     return Estimate(**absent | _with_failed_frames_at_zero(given))
 

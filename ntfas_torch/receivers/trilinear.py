@@ -32,9 +32,9 @@ from ntfas_torch.bals.restarts import (
 from ntfas_torch.bals.starts import seeded_normal
 from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.errors import AccuracyWarning, InputError
-from ntfas_torch.linalg import inner, row_gram
+from ntfas_torch.linalg import as_complex, inner, row_gram
 from ntfas_torch.model.schedule import Schedule
-from ntfas_torch.model.slot_schedule import SlotSchedule, design_slot_schedule
+from ntfas_torch.model.slot_schedule import SlotSchedule, check_slot_schedule, design_slot_schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.batch import (
     Batch,
@@ -118,9 +118,10 @@ class TrilinearReceiver(nn.Module):
     def forward(self, received: Any, reference: Any) -> Estimate:
         """Y (..., blocks, slots, M, T) and the known first columns of X (..., K, R)."""
         users = self.schedule.codes.shape[1]
+        received = as_complex(received)
         try:
             received, reference = checked_input(
-                received, reference, self.schedule.frame_shape, users
+                received, reference, self._frame_shape(received), users
             )
         except InputError as error:
             raise InputError(f"{error} {_OWN_PROTOCOL}") from None
@@ -142,6 +143,13 @@ class TrilinearReceiver(nn.Module):
         _, elements, users = self.schedule.weights.shape
         values = seeded_normal(self.seed + attempt, like, users, symbols + elements)
         return values[:, symbols:].mT, values[:, :symbols]
+
+    def _frame_shape(self, received: Tensor) -> tuple[int, int, int]:
+        """(I, P, M). Unless the schedule states it, Y may group the slots in any way."""
+        slots, chains = self.schedule.selection.shape
+        blocks = received.shape[-4] if received.ndim >= 4 else 1
+        blocks = blocks if blocks and slots % blocks == 0 else 1
+        return self.schedule.frame_shape or (blocks, slots // blocks, chains)
 
     def _solve(self, batch: Batch, updates: TrilinearUpdates) -> Solution:
         data = _Data(batch.samples, batch.energy)
@@ -204,6 +212,7 @@ class TrilinearReceiver(nn.Module):
 
 def _slot_schedule(schedule: Any, protocol: str | None) -> SlotSchedule:
     if isinstance(schedule, SlotSchedule) and protocol is None:
+        check_slot_schedule(schedule)
         return schedule
     if not isinstance(schedule, Schedule) or protocol is None:
         raise InputError(
