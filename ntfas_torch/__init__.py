@@ -11,6 +11,10 @@ __version__ = "0.2.0"
 sys.meta_path.insert(0, AliasFinder())
 
 if TYPE_CHECKING:
+    from ntfas_torch.bals.parts import Damping as Damping
+    from ntfas_torch.bals.parts import Initializer as Initializer
+    from ntfas_torch.bals.parts import Prior as Prior
+    from ntfas_torch.bals.step import Step as Step
     from ntfas_torch.coding.code import Code as Code
     from ntfas_torch.errors import AccuracyWarning as AccuracyWarning
     from ntfas_torch.experiments.api import evaluate as evaluate
@@ -57,18 +61,22 @@ _HOMES = {
     "Channel": "model.channels",
     "Code": "coding.code",
     "Constellation": "model.constellation",
+    "Damping": "bals.parts",
     "Effect": "model.effects",
     "Estimate": "receivers.estimate",
     "Frames": "model.frames",
     "Geometric": "model.geometric",
+    "Initializer": "bals.parts",
     "Jakes": "model.channels",
     "PilotReceiver": "receivers.pilots",
+    "Prior": "bals.parts",
     "Rayleigh": "model.channels",
     "RecordedChannel": "model.channels",
     "RefinedReceiver": "receivers.refined",
     "Results": "results.results",
     "Rician": "model.channels",
     "Schedule": "model.schedule",
+    "Step": "bals.step",
     "System": "model.system",
     "TrackingReceiver": "receivers.tracking",
     "Training": "training.outcome",

@@ -16,6 +16,10 @@ from types import ModuleType
 from typing import Any
 
 _MOVED = {
+    "bals.iteration:Iterate": "bals.iteration:State",
+    "bals.iteration:Iteration": "legacy.iteration",
+    "bals.iteration:Observed": "legacy.iteration",
+    "bals.starts:given_start": "legacy.iteration",
     "analysis": "metrics",
     "analysis.bounds": "metrics.bounds",
     "analysis.causes": "metrics.causes",

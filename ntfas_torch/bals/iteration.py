@@ -1,117 +1,123 @@
-"""One iteration of stage 1: the two updates of the paper's Algorithm 1, and when to stop."""
+"""What surrounds a layer of Algorithm 1: the state between layers, and the rule for stopping."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ntfas_torch.bals.cache import fits_cache
-from ntfas_torch.bals.learned import extrapolate
-from ntfas_torch.bals.least_squares import Detection, LeastSquares, correlate, detect
 from ntfas_torch.bals.loop import has_settled, noise_in_symbols, still_to_come
-from ntfas_torch.bals.starts import Start
-from ntfas_torch.linalg import inner, row_gram
+from ntfas_torch.bals.problem import Batch
+from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.bals.step import Step
+from ntfas_torch.linalg import positive, squared_magnitude
 
 
-class Observed(NamedTuple):
-    """What stays as it is while the frames iterate."""
-
-    samples: Tensor  # Y (B, I*P*M, T)
-    energy: Tensor  # |Y|² (B,)
-
-
-class Iterate(NamedTuple):
-    """What one iteration hands to the next."""
+class State(NamedTuple):
+    """What one layer hands to the next."""
 
     channel: Tensor  # Phi (B, K, N, P)
     symbols: Tensor  # X (B, K, T)
     previous_symbols: Tensor
     residual: Tensor  # |Y - A X|² (B,)
     change: Tensor  # |A dX|² (B,), for the last update dX
-    correlation: Tensor  # the latest `correlate(Y, X)`
+    correlation: Tensor | None  # `correlate(Y, X)`, if it is at hand
+
+    @property
+    def Phi(self) -> Tensor:
+        """`channel` in the paper's order, (B, P, N, K)."""
+        return self.channel.transpose(1, 3)
+
+    def followed_by(self, channel: Tensor, symbols: Tensor) -> "State":
+        """The state after a layer that has found Phi (B, P, N, K) and X."""
+        return State(channel.transpose(1, 3), symbols, self.symbols, *self[3:])
+
+    def scaled_to(self, reference: Tensor) -> "State":
+        """The same fit, with each user's X scaled to its `reference` symbols (B, K, R)."""
+        gain = reference_gain(self.symbols, reference)
+        power = squared_magnitude(gain)
+        gain = torch.where(power < positive(power), 1, gain)  # a start may begin with zeros
+        shrink = gain.reciprocal()
+        return self._replace(
+            channel=self.channel * gain.unsqueeze(-1),
+            symbols=self.symbols * shrink,
+            previous_symbols=self.previous_symbols * shrink,
+        )
 
 
-class Iteration:
-    """The step for `iterate`, from `start` and for `most` iterations at the most.
+Layer = Callable[[Step, State], State]
 
-    `learned` holds the weights of an unrolled receiver. Without them, `_moved_on` returns its
-    first array and `_ridge` nothing, and the step is the paper's.
+
+class LayerRunner:
+    """Runs a `layer` once for each call from `iterate`, and says which frames have converged.
+
+    Args:
+        start: the `Step` that the initializer was given, and
+        symbols: the X that it returned.
+        most: the number of layers, at the most.
+        is_classical: whether no part changes X, so that a layer may prepare the next one.
+        stop_early: whether the stopping rule is needed before the last layer.
     """
 
     def __init__(
         self,
-        frames: Observed,
-        start: Start,
-        updates: LeastSquares,
-        learned: dict[str, Tensor],
+        layer: Layer,
+        start: Step,
+        symbols: Tensor,
         tolerance: float,
         most: int,
+        *,
+        is_classical: bool,
+        stop_early: bool,
     ) -> None:
-        self.updates, self.learned, self.tolerance = updates, learned, tolerance
-        x = start.symbols  # also stands in for Phi, as the residual does for the change
-        self.first = Iterate(x, x, x, start.residual, start.residual, start.correlation)
-        self._basis = start.basis
-        _, self._rows, symbols = frames.samples.shape
-        self._samples_per_unknown = {
-            "channel_ridge": self._rows * symbols / (len(updates.code_grams) * len(updates.phases)),
-            "symbol_ridge": self._rows,
-        }
-        # These steps also take the next one's Y X^H, while Y is in the cache. A learned step starts
-        # from another X, and from the closed-form start the first step is usually the last.
+        self.layer, self.start, self.tolerance = layer, start, tolerance
+        correlation = None if start.correlated is None else start.correlated[1]
+        # There is no Phi and no change yet, so arrays that cost nothing take their places.
+        no_channel, residual = symbols[..., :1, None], start.unexplained
+        self.first = State(no_channel, symbols, symbols, residual, residual, correlation)
+        # The rule compares the changes of two layers.
+        self._judged = range(0 if stop_early else most - 2, most)
+        # These layers also take the next one's Y X^H, while Y is in the cache. From the closed-form
+        # start, the first layer is usually the last.
         self._looking_ahead = range(0)
-        if fits_cache(frames.samples) and not learned:
-            self._looking_ahead = range(0 if start.basis is None else 1, most - 1)
+        if is_classical and fits_cache(start.batch.samples):
+            self._looking_ahead = range(0 if start.start_basis is None else 1, most - 1)
 
-    def __call__(self, index: int, data: Observed, last: Iterate) -> tuple[Iterate, Tensor]:
-        updates, noise_share = self.updates, last.residual / data.energy
+    def __call__(self, index: int, batch: Batch, last: State) -> tuple[State, Tensor]:
+        start = self.start
+        step = Step(
+            batch, start.least_squares, start.memory, layer=index, unexplained=last.residual
+        )
+        step.looks_ahead = index in self._looking_ahead
+        if last.correlation is not None:
+            step.correlated = last.symbols, last.correlation
+        state = self.layer(step, last)
 
-        # Phi, by least squares given X.
-        guess = self._moved_on(last.symbols, last.previous_symbols, "momentum", index - 1)
-        correlation = self._correlation(index, data, last, guess)
-        ridge = self._ridge("channel_ridge", index, noise_share)
-        channel = updates.channel(correlation, row_gram(guess), ridge)
-        channel = self._moved_on(channel, last.channel, "channel_relaxation", index - 1)
+        assert step.detection is not None
+        state = state._replace(residual=step.unexplained, correlation=step.detection.correlation)
+        if index not in self._judged:
+            return state, batch.energy  # which nothing reads
+        state = state._replace(change=self._change(step))
+        return state, self._has_settled(step, state, last)
 
-        # X, by least squares given Phi.
-        ridge = self._ridge("symbol_ridge", index, noise_share)
-        look_ahead = index in self._looking_ahead
-        fit = detect(data.samples, updates.adjoint(channel), ridge, look_ahead=look_ahead)
-        symbols = self._moved_on(fit.symbols, guess, "symbol_relaxation", index)
+    def _change(self, step: Step) -> Tensor:
+        """|A dX|² (B,), where dX is how far the least-squares updates have moved X."""
+        assert step.detection is not None
+        assert step.correlated is not None
+        moved = (step.detection.symbols - step.correlated[0]).detach()
+        if step.layer == 0 and (basis := self.start.start_basis) is not None:
+            # One update corrects the start's row space for good. Only the rest converges slowly.
+            moved = moved @ basis.conj_physical().mT
+        return step.detection.fitted_energy(moved)
 
-        # The residual, and whether the fit has come to rest.
-        residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
-        change = self._change(index, fit, guess)
-        latest = correlation if fit.correlation is None else fit.correlation
-        state = Iterate(channel, symbols, last.symbols, residual, change, latest)
-        return state, self._has_settled(index, data, state, last)
-
-    def _correlation(self, index: int, data: Observed, last: Iterate, guess: Tensor) -> Tensor:
-        """`correlate(Y, guess)`, which the start or the last step may have taken already."""
-        is_at_hand = index == 0 or index - 1 in self._looking_ahead
-        return last.correlation if is_at_hand else correlate(data.samples, guess)
-
-    def _moved_on(self, new: Tensor, old: Tensor, name: str, index: int) -> Tensor:
-        """`new`, carried further from `old` by a learned weight. The first step has no `old`."""
-        return new if index < 0 else extrapolate(new, old, self.learned.get(name), index)
-
-    def _ridge(self, name: str, index: int, noise_share: Tensor) -> Tensor | None:
-        """A weight on the noise over one user's power, per sample that an unknown is fitted to."""
-        if name not in self.learned:
-            return None
-        users = self.updates.schedule.users
-        return self.learned[name][index] * users / self._samples_per_unknown[name] * noise_share
-
-    def _change(self, index: int, fit: Detection, guess: Tensor) -> Tensor:
-        moved = (fit.symbols - guess).detach()
-        if index == 0 and self._basis is not None:
-            # One update mends the start's row space for good. Only the rest converges slowly.
-            moved = moved @ self._basis.conj_physical().mT
-        return fit.fitted_energy(moved)
-
-    def _has_settled(self, index: int, data: Observed, state: Iterate, last: Iterate) -> Tensor:
+    def _has_settled(self, step: Step, state: State, last: State) -> Tensor:
         """Whether all further updates would move X by less than `tolerance` times its noise."""
-        schedule = self.updates.schedule
-        # Only part of the error is that slow, so the square is cautious enough.
+        schedule, total = step.schedule, step.batch.energy
+        # Only a small part of the error decays at the schedule's slowest rate. The square of that
+        # rate therefore describes the whole error better, and still does not stop too early.
         slowest = schedule.convergence_rate**2
-        ahead = still_to_come(state.change, last.change if index > 1 else None, slowest)
-        noise = noise_in_symbols(state.residual, data.energy, schedule.users / self._rows)
-        return has_settled(state.change, self.tolerance * noise / ahead, data.energy)
+        ahead = still_to_come(state.change, last.change if step.layer > 1 else None, slowest)
+        rows = step.batch.samples.shape[1]
+        noise = noise_in_symbols(state.residual, total, schedule.users / rows)
+        return has_settled(state.change, self.tolerance * noise / ahead, total)

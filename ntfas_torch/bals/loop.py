@@ -118,4 +118,4 @@ def _rows(tensors: tuple, rows: Tensor) -> list[Any]:
 def _joined(parts: tuple) -> Any:
     if isinstance(parts[0], tuple):
         return type(parts[0])(*map(_joined, zip(*parts, strict=True)))
-    return None if parts[0] is None else torch.cat(parts)
+    return None if any(part is None for part in parts) else torch.cat(parts)

@@ -1,8 +1,11 @@
-"""What a solver is given, and what it returns."""
+"""What a solver is given, what stage 1 finds, and what a solver returns."""
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from ntfas_torch.bals.reference import reference_gain
 
 
 class Batch(NamedTuple):
@@ -12,6 +15,32 @@ class Batch(NamedTuple):
     energy: Tensor  # |Y|² (B,)
     reference: Tensor  # (B, K, R)
     start: Tensor | None = None  # the user's own first X (B, K, T)
+    scale: Tensor | None = None  # (B,), by which the user's Y was divided, if it was
+
+
+class Factors(NamedTuple):
+    """Stage 1's result. Each user's row of X and channel share an unknown complex factor."""
+
+    channel: Tensor  # Phi (B, K, N, P)
+    symbols: Tensor  # X (B, K, T)
+    noise_variance: Tensor
+    iterations: Tensor
+    converged: Tensor
+
+    @property
+    def Phi(self) -> Tensor:
+        """`channel` in the paper's order, (B, P, N, K)."""
+        return self.channel.transpose(1, 3)
+
+    def scaled(self, gain: Tensor) -> "Factors":
+        """These factors with each user's `gain` (B, K, 1) moved from X to Phi."""
+        return self._replace(
+            channel=self.channel * gain.unsqueeze(-1), symbols=self.symbols * gain.reciprocal()
+        )
+
+    def scaled_to(self, reference: Tensor) -> "Factors":
+        """These factors scaled so that X begins with the `reference` symbols (B, K, R)."""
+        return self.scaled(reference_gain(self.symbols, reference))
 
 
 class Solution(NamedTuple):
@@ -28,3 +57,9 @@ class Solution(NamedTuple):
     cfo: Tensor | None = None
     bits: Tensor | None = None
     decoded: Tensor | None = None
+
+
+def noise_variance(residual: Tensor, batch: Batch, unknowns: int) -> Tensor:
+    """The squared residual per degree of freedom (B,), and no less than rounding lets it be."""
+    floor = torch.finfo(residual.dtype).eps * batch.energy
+    return residual.maximum(floor) / max(batch.samples.shape[1:].numel() - unknowns, 1)

@@ -50,7 +50,9 @@ def best_of_attempts(
         iterations = iterations.index_add(0, stuck, more)
         gain = 1 - state.residual / best.residual[stuck]  # type: ignore[attr-defined]
         converged, *fields = (
-            old.index_copy(0, stuck[gain > 0], new[gain > 0])
+            None
+            if old is None or new is None
+            else old.index_copy(0, stuck[gain > 0], new[gain > 0])
             for old, new in zip((converged, *best), (settled, *state), strict=True)
         )
         best = type(best)(*fields)

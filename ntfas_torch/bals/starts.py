@@ -37,12 +37,6 @@ def seeded_normal(seed: int, like: Tensor, *shape: int) -> Tensor:
     return torch.as_tensor(pairs @ np.array([1, 1j]), dtype=like.dtype, device=like.device)
 
 
-def given_start(batch: Batch, symbols: Tensor) -> Start:
-    """The start at X = `symbols`, (K, T) or (B, K, T)."""
-    symbols = symbols.expand(len(batch.samples), -1, -1)
-    return Start(symbols, correlate(batch.samples, symbols), batch.energy)
-
-
 def algebraic_start(batch: Batch, updates: LeastSquares, ridge_line: Tensor | None = None) -> Start:
     """X in closed form, exact without noise. It needs T >= K.
 

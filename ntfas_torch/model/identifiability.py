@@ -24,16 +24,20 @@ TOLERABLE_FLOOR = 10 ** (-30 / 10)
 """An NMSE floor from unsounded ports above this is worth a warning."""
 
 
-def check_identifiable(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
+def check_identifiable(
+    schedule: Schedule, symbols: int, *, known_symbols: bool = False, second_stage: bool = True
+) -> None:
     """Raise `IdentifiabilityError` unless frames of T = `symbols` determine X and the cascade.
 
     With `known_symbols`, only the cascade has to be determined. A direct link is never counted on
-    to tell the users apart, since it may be weak.
+    to tell the users apart, since it may be weak. Without `second_stage`, it is enough that X and
+    Phi are determined.
     """
     check_sounding(schedule)
-    _check_paper_inequalities(schedule, symbols)
+    _check_paper_inequalities(schedule, symbols, second_stage)
     check_first_stage(schedule, symbols, known_symbols=known_symbols)
-    check_second_stage(schedule)
+    if second_stage:
+        check_second_stage(schedule)
 
 
 def check_first_stage(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:
@@ -86,7 +90,7 @@ def check_sounding(schedule: Schedule) -> None:
         )
 
 
-def _check_paper_inequalities(schedule: Schedule, symbols: int) -> None:
+def _check_paper_inequalities(schedule: Schedule, symbols: int, second_stage: bool) -> None:
     blocks, slots, chains = schedule.frame_shape
     users, ports, elements = schedule.users, len(schedule.sounded_ports), schedule.ris_elements
     for rule, left, right, mend in (
@@ -94,7 +98,7 @@ def _check_paper_inequalities(schedule: Schedule, symbols: int) -> None:
         ("IPM >= K", blocks * slots * chains, users, "blocks"),
         ("PK >= Nr", slots * users, elements, f"slots to {enough_slots(schedule)}"),
         ("PN >= Nr", slots * ports, elements, f"slots to {enough_slots(schedule)}"),
-    ):
+    )[: 4 if second_stage else 2]:
         if left < right:
             raise IdentifiabilityError(
                 f"The paper's condition {rule} fails: {left} < {right}, so a least-squares update "

@@ -1,5 +1,6 @@
 """The paper's two-stage receiver, classical or unrolled."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -8,10 +9,13 @@ from ntfas_torch.bals.first_stage import MAX_ITERATIONS, TOLERANCE, FirstStage
 from ntfas_torch.bals.learned import learned_parts
 from ntfas_torch.bals.least_squares import LeastSquares
 from ntfas_torch.bals.parafac import Channels
-from ntfas_torch.bals.problem import Batch, Solution
-from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.bals.parts import Damping, Prior
+from ntfas_torch.bals.problem import Batch, Factors, Solution
 from ntfas_torch.bals.restarts import RESTARTS
 from ntfas_torch.bals.second_stage import separate
+from ntfas_torch.bals.step import Step
+from ntfas_torch.bals.user_parts import user_stage2
+from ntfas_torch.errors import OptionError
 from ntfas_torch.linalg import energy
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.base import Receiver
@@ -29,7 +33,8 @@ class BALSReceiver(Receiver):
         schedule: the ports, phases and codes. One that cannot be identified raises `ValueError`.
         init: the first X. "random" is one seeded matrix for all frames, and "free" the same
             matrix as a trainable start. "algebraic" is a closed-form estimate. An array (K, T),
-            or (..., K, T) with one start for each frame, is used as it is.
+            or (..., K, T) with one start for each frame, is used as it is. An `Initializer`
+            computes a start of your own.
         layers: run exactly this many iterations, instead of stopping frame by frame.
         learnable: make the layers trainable: True, or a list from "relaxation", "momentum",
             "ridge" and "start". Until they are trained they are classical iterations.
@@ -40,6 +45,12 @@ class BALSReceiver(Receiver):
             its residual. The paper has none. `iterations` counts all attempts of stage 1.
         symbols: T, which only the "free" start has to know. By default the schedule's.
         seed: of the random start.
+        damping: your own `Damping`, in place of the learned "relaxation" and "momentum".
+        prior: your own `Prior`, in place of the learned "ridge". Both need `layers`.
+        stage2: your own function or module. `stage2(channel, step)` gets Phi (B, P, N, K) and
+            returns H (B, N, Nr) and G (B, Nr, K), and D (B, N, K) too if there is a direct link.
+            The receiver then does not check that Theta determines H and G, and returns them with
+            the scale that you gave them.
 
     Example:
         >>> estimate = BALSReceiver(schedule)(received, reference)  # (..., I, P, M, T), (..., K, R)
@@ -58,8 +69,16 @@ class BALSReceiver(Receiver):
         restarts: int = RESTARTS,
         symbols: int | None = None,
         seed: int = 0,
+        damping: Damping | None = None,
+        prior: Prior | None = None,
+        stage2: Callable[[Tensor, Step], Any] | None = None,
     ) -> None:
-        super().__init__(schedule)
+        if stage2 is not None and (isinstance(stage2, type) or not callable(stage2)):
+            raise OptionError(
+                "stage2 must be a function or a built module, which is called as "
+                f"stage2(channel, step). It is {stage2!r}."
+            )
+        super().__init__(schedule, own_stage2=stage2 is not None)
         self.parts = learned_parts(learnable)
         self.first_stage = FirstStage(
             schedule.users,
@@ -71,14 +90,25 @@ class BALSReceiver(Receiver):
             tolerance=tolerance,
             max_iterations=max_iterations,
             seed=seed,
+            damping=damping,
+            prior=prior,
         )
+        self.stage2 = stage2
+
+    def own_parts(self) -> dict[str, Any]:
+        """The parts that the user has given, by the name of their argument."""
+        stage = self.first_stage
+        parts = {"init": stage.initializer, "damping": stage.damping, "prior": stage.prior}
+        parts["stage2"] = self.stage2 if self._has_own_stage2 else None
+        return {role: part for role, part in parts.items() if part is not None}
 
     def options(self) -> dict[str, Any]:
-        """The keyword arguments that build this receiver again, untrained."""
+        """The keyword arguments that build this receiver again, together with `own_parts()`."""
         stage = self.first_stage
         names = ("layers", "tolerance", "max_iterations", "restarts", "symbols", "seed")
+        init = stage.init if stage.given is None else stage.given.detach()
         return {
-            "init": stage.init if stage.given is None else stage.given.detach(),
+            **({"init": init} if stage.initializer is None else {}),
             "learnable": list(self.parts),
             **{name: getattr(stage, name) for name in names},
         }
@@ -91,22 +121,20 @@ class BALSReceiver(Receiver):
         return self.first_stage.given
 
     def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
-        factors = self.first_stage(batch, updates)
-        gain = reference_gain(factors.symbols, batch.reference)
-        # Stage 2 takes fourth powers, so the units of the reference are kept out of it.
-        units = energy(gain.detach()).sqrt()[:, None, None]
-        channel = factors.channel * (gain / units).unsqueeze(-1)
-        channels = self._separate(channel, updates, factors.noise_variance / batch.energy)
-        channels = channels.scaled(units)
-        return Solution(
-            factors.symbols * gain.reciprocal(),
-            channels.ris_to_bs,
-            channels.user_to_ris,
-            factors.iterations,
-            factors.converged & channels.converged,
-            factors.noise_variance,
-            direct=channels.direct,
-        )
+        factors, channels = self.first_stage.solve(batch, updates, self._second_stage)
+        assert channels is not None
+        return joined(factors, channels)
+
+    def _second_stage(self, channel: Tensor, step: Step) -> Channels:
+        """H and G for Phi (B, P, N, K)."""
+        if self._has_own_stage2:
+            assert self.stage2 is not None
+            return user_stage2(self.stage2, channel, step)
+        # Stage 2 takes fourth powers of Phi, which the units of the reference could overflow.
+        units = energy(step.reference.detach()).rsqrt()[:, None, None]
+        channel = channel.transpose(1, 3) * units.reciprocal().unsqueeze(-1)
+        noise_share = step.batch_noise_variance / step.batch.energy
+        return self._separate(channel, step.least_squares, noise_share).scaled(units)
 
     def _separate(
         self, channel: Tensor, updates: LeastSquares, noise_share: Tensor | None, **options: Any
@@ -114,3 +142,16 @@ class BALSReceiver(Receiver):
         stage = self.first_stage
         options |= {"restarts": stage.restarts, "may_sync": stage.layers is None}
         return separate(channel, updates, noise_share=noise_share, **options)
+
+
+def joined(factors: Factors, channels: Channels) -> Solution:
+    """The results of both stages as one solution."""
+    return Solution(
+        factors.symbols,
+        channels.ris_to_bs,
+        channels.user_to_ris,
+        factors.iterations,
+        factors.converged & channels.converged,
+        factors.noise_variance,
+        direct=channels.direct,
+    )

@@ -32,16 +32,19 @@ class Receiver(nn.Module):
     """
 
     _knows_symbols = False
+    _has_own_stage2 = False
+    """A user's stage 2 decides itself what it can identify, and how H and G share their scale."""
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Schedule, *, own_stage2: bool = False) -> None:
         super().__init__()
+        self._has_own_stage2 = own_stage2
         if not isinstance(schedule, Schedule):
             raise InputError(
                 f"A receiver needs a Schedule, not a {type(schedule).__name__}. Build one with "
                 "Schedule(selection, phases, codes) or design_schedule(System())."
             )
         self.schedule = schedule = schedule.refreshed()
-        check_identifiable(schedule, schedule.users, known_symbols=self._knows_symbols)
+        self._check_identifiable(schedule.users)
         warn_of_extension_floor(schedule)
         self._extension = None
         if schedule.port_covariance is not None:
@@ -75,12 +78,13 @@ class Receiver(nn.Module):
         )
         self.check_symbols(received.shape[-1])
         solve = partial(self._solve_all_ports, updates=LeastSquares(schedule, received))
-        return solve_frames(solve, received, reference, self._given_start())
+        start = self._given_start()
+        return solve_frames(solve, received, reference, start, fix_gauge=not self._has_own_stage2)
 
     def check_symbols(self, symbols: int) -> None:
         """Raise `ValueError` unless frames of T = `symbols` can be decoded."""
         if symbols < self.schedule.users:  # longer frames were checked on construction
-            check_identifiable(self.schedule, symbols, known_symbols=self._knows_symbols)
+            self._check_identifiable(symbols)
 
     @property
     def modelled_effects(self) -> dict[str, float]:
@@ -94,6 +98,14 @@ class Receiver(nn.Module):
     def extra_repr(self) -> str:
         return repr(self.schedule)
 
+    def _check_identifiable(self, symbols: int) -> None:
+        check_identifiable(
+            self.schedule,
+            symbols,
+            known_symbols=self._knows_symbols,
+            second_stage=not self._has_own_stage2,
+        )
+
     def _given_start(self) -> Tensor | None:
         return None
 
@@ -102,4 +114,7 @@ class Receiver(nn.Module):
 
     def _solve_all_ports(self, batch: Batch, updates: LeastSquares) -> Solution:
         solution = self._solve(batch, updates)
-        return solution if self._extension is None else self._extension(solution)
+        # A user's stage 2 may have given the unsounded ports already.
+        if self._extension is None or solution.ris_to_bs.shape[1] > len(updates.code_grams):
+            return solution
+        return self._extension(solution)

@@ -76,6 +76,8 @@ def solve_frames(
     received: Tensor,
     reference: Tensor,
     start: Tensor | None = None,
+    *,
+    fix_gauge: bool = True,
 ) -> Estimate:
     """Run `solve` on the output of `checked_input`, and restore the batch axes and the units."""
     batch_shape, symbols = received.shape[:-4], received.shape[-1]
@@ -95,7 +97,7 @@ def solve_frames(
         chunks = math.ceil(samples.numel() * samples.element_size() / _CHUNK_BYTES)
         chunks = max(1, min(chunks, len(samples)))
     pieces = zip(*(values.tensor_split(chunks) for values in inputs), strict=True)
-    parts = [solve_chunk(solve, *piece) for piece in pieces]
+    parts = [solve_chunk(solve, *piece, fix_gauge=fix_gauge) for piece in pieces]
     joined = {}
     for name, first in parts[0].items():
         values = torch.cat([part[name] for part in parts]) if chunks > 1 else first
@@ -108,18 +110,23 @@ def solve_chunk(
     samples: Tensor,
     reference: Tensor,
     start: Tensor | None = None,
+    *,
+    fix_gauge: bool = True,
 ) -> dict[str, Tensor]:
-    batch, scale, ok = _condition(samples.contiguous(), reference)
+    batch, ok = _condition(samples.contiguous(), reference)
     solution = solve(batch._replace(start=start))
-    ris_to_bs, user_to_ris = _fix_gauge(solution.ris_to_bs, solution.user_to_ris)
+    ris_to_bs, user_to_ris = solution.ris_to_bs, solution.user_to_ris
+    if fix_gauge:
+        ris_to_bs, user_to_ris = _fix_gauge(ris_to_bs, user_to_ris)
     solution = solution._replace(ris_to_bs=ris_to_bs, user_to_ris=user_to_ris)
     estimates = solution.symbols, ris_to_bs, user_to_ris, solution.direct
     ok = ok & torch.stack([energy(e) for e in estimates if e is not None]).sum(0).isfinite()
-    solution = solution._replace(
-        user_to_ris=user_to_ris * scale[:, None, None],
-        noise_variance=solution.noise_variance * scale * scale,
-        direct=None if solution.direct is None else solution.direct * scale[:, None, None],
-    )
+    if (scale := batch.scale) is not None:
+        solution = solution._replace(
+            user_to_ris=user_to_ris * scale[:, None, None],
+            noise_variance=solution.noise_variance * scale * scale,
+            direct=None if solution.direct is None else solution.direct * scale[:, None, None],
+        )
     fields = {name: values for name, values in solution._asdict().items() if values is not None}
     if not (is_readable(ok) and ok.all()):
         for name, values in fields.items():
@@ -128,15 +135,15 @@ def solve_chunk(
     return {**fields, "ok": ok}
 
 
-def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor, Tensor]:
-    """The batch, the factor (B,) by which each frame was divided, and which frames are usable."""
+def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor]:
+    """The frames at a moderate scale, and which of them are usable (B,)."""
     known = energy(reference, 1)
     usable = (known.isfinite() & (known > 0)).all(-1)
     size = samples.shape[1] * samples.shape[2]
     total = _sample_energy(samples)
     moderate = (total > size / _SAFE_POWER) & (total < size * _SAFE_POWER)
     if is_readable(samples) and (usable & moderate).all():
-        return Batch(samples, total, reference), torch.ones_like(total), usable
+        return Batch(samples, total, reference), usable
 
     peak = torch.view_as_real(samples.detach()).abs().flatten(1).amax(1)
     usable = usable & peak.isfinite() & (peak >= torch.finfo(peak.dtype).tiny)
@@ -148,7 +155,7 @@ def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor, Tenso
     samples = torch.where(usable[:, None, None], samples, stand_in)
     samples = samples * scale.reciprocal()[:, None, None]
     reference = torch.where(usable[:, None, None], reference, 1)
-    return Batch(samples, _sample_energy(samples), reference), scale, usable
+    return Batch(samples, _sample_energy(samples), reference, scale=scale), usable
 
 
 def _sample_energy(samples: Tensor) -> Tensor:

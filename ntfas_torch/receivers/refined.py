@@ -6,21 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ntfas_torch.bals.first_stage import MOST_LAYERS, Factors
+from ntfas_torch.bals.first_stage import MOST_LAYERS
 from ntfas_torch.bals.learned import Learned
 from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
 from ntfas_torch.bals.loop import iterate
 from ntfas_torch.bals.parafac import Channels
-from ntfas_torch.bals.problem import Batch, Solution
+from ntfas_torch.bals.problem import Batch, Factors, Solution
 from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.bals.step import Step
 from ntfas_torch.checks import whole_number
 from ntfas_torch.linalg import energy, is_readable, positive
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
-from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.bals import BALSReceiver, joined
 from ntfas_torch.solvers.em.alphabet import Alphabet
-from ntfas_torch.solvers.em.step import EMStep, expected_gram
+from ntfas_torch.solvers.em.step import EMState, EMStep, expected_gram
 
 
 class RefinedReceiver(BALSReceiver):
@@ -44,7 +45,8 @@ class RefinedReceiver(BALSReceiver):
         rounds: of step 3, at the most. Without `layers`, a frame stops once its beliefs settle.
         init: as for `BALSReceiver`, but "algebraic" by default.
         **options: those of `BALSReceiver`. With `layers` and `learnable`, each round also learns
-            a "relaxation" of Phi and a "temperature" for the posteriors.
+            a "relaxation" of Phi and a "temperature" for the posteriors. With your own `stage2`,
+            the rounds detect X with Phi itself, and `stage2` is called once, after the last one.
 
     Example:
         >>> estimate = RefinedReceiver(schedule, modulation="16psk")(received, reference)
@@ -108,13 +110,15 @@ class RefinedReceiver(BALSReceiver):
             earlier.converged,
         )
         _, state = self._rounds(batch, updates).start(batch, factors)
-        solution = _solution(state.symbols, state.channels, factors)
+        factors = factors._replace(symbols=state.symbols)
+        solution = joined(factors, self._final_channels(state, factors, Step(batch, updates, {})))
         return solution, solution
 
     def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         rounds, reference = self._rounds(batch, updates), batch.reference
         alphabet, may_stop = rounds.alphabet, self.first_stage.layers is None
-        factors = _at_unit_power(self.first_stage(batch, updates))
+        frames = Step(batch, updates, {})
+        factors = _at_unit_power(self.first_stage.solve(batch, updates, memory=frames.memory)[0])
         known, state = rounds.start(batch, factors)
         gain = alphabet.gain(state.symbols, state.variance, reference, known.follows_model)
         state = state.scaled(gain)
@@ -127,30 +131,28 @@ class RefinedReceiver(BALSReceiver):
 
         beliefs = alphabet.beliefs(symbols, state.variance, reference)
         likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
-        channels = state.channels.scaled(alphabet.mean_turn(beliefs))
-        solution = _solution(symbols * likeliest.conj(), channels, factors)
-        return solution._replace(llr=alphabet.log_likelihood_ratios(beliefs))
+        factors = factors._replace(symbols=symbols * likeliest.conj())
+        channels = self._final_channels(state, factors, frames, likeliest)
+        channels = channels.scaled(alphabet.mean_turn(beliefs))
+        return joined(factors, channels)._replace(llr=alphabet.log_likelihood_ratios(beliefs))
+
+    def _final_channels(
+        self, state: EMState, factors: Factors, frames: Step, rotation: Tensor | None = None
+    ) -> Channels:
+        """H and G of the last round. A user's stage 2 gets Phi with the `rotation` taken out."""
+        if not self._has_own_stage2:
+            return state.channels
+        turn = torch.ones_like(factors.symbols[..., :1]) if rotation is None else rotation
+        factors = factors._replace(channel=state.channel * turn.unsqueeze(-1))
+        return self._second_stage(factors.Phi, frames.after(factors)).scaled(turn.conj())
 
     def _rounds(self, batch: Batch, updates: LeastSquares) -> EMStep:
         separate = partial(self._separate, updates=updates, noise_share=None, weighted=True)
         alphabet = Alphabet(self.constellation, batch.samples)
-        return EMStep(updates, alphabet, separate, self.learned(batch.samples))
+        learned = self.learned(batch.samples)
+        return EMStep(updates, alphabet, None if self._has_own_stage2 else separate, learned)
 
 
 def _at_unit_power(factors: Factors) -> Factors:
     level = positive(energy(factors.symbols, 1) / factors.symbols.shape[-1]).sqrt().unsqueeze(-1)
-    return factors._replace(
-        channel=factors.channel * level.unsqueeze(-1), symbols=factors.symbols * level.reciprocal()
-    )
-
-
-def _solution(symbols: Tensor, channels: Channels, factors: Factors) -> Solution:
-    return Solution(
-        symbols,
-        channels.ris_to_bs,
-        channels.user_to_ris,
-        factors.iterations,
-        factors.converged & channels.converged,
-        factors.noise_variance,
-        direct=channels.direct,
-    )
+    return factors.scaled(level)

@@ -5,16 +5,15 @@ does not, that channel mixes the users. Such frames are detected with a free A i
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ntfas_torch.bals.first_stage import Factors
 from ntfas_torch.bals.learned import extrapolate
 from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
 from ntfas_torch.bals.parafac import Channels
-from ntfas_torch.bals.problem import Batch
+from ntfas_torch.bals.problem import Batch, Factors
 from ntfas_torch.bals.second_stage import channel_unknowns
 from ntfas_torch.linalg import energy, is_readable, positive, real_diagonal, row_gram
 from ntfas_torch.solvers.em.alphabet import Alphabet
@@ -68,7 +67,8 @@ class EMStep:
     """The step for `iterate`, and the fit that it starts from.
 
     Args:
-        separate: stage 2, as `separate(channel, noise_share=, start=)`.
+        separate: stage 2, as `separate(channel, noise_share=, start=)`. With None, the rounds
+            use Phi as it is, and the states hold no H and G.
         learned: the weights of an unrolled receiver.
     """
 
@@ -76,7 +76,7 @@ class EMStep:
         self,
         updates: LeastSquares,
         alphabet: Alphabet,
-        separate: Callable[..., Channels],
+        separate: Callable[..., Channels] | None,
         learned: dict[str, Tensor],
     ) -> None:
         self.updates, self.alphabet = updates, alphabet
@@ -85,12 +85,13 @@ class EMStep:
     def start(self, batch: Batch, factors: Factors) -> tuple[EMData, EMState]:
         """Split Phi, and detect X again. A frame that this does not fit keeps its `factors`' X."""
         noise, schedule = factors.noise_variance, self.updates.schedule
-        channels = self.separate(factors.channel, noise_share=noise / batch.energy)
-        adjoint = self.updates.adjoint(channels.composite(self.updates.phases))
+        channels, adjoint = self._fitted(factors.channel, noise_share=noise / batch.energy)
         fit = detect(batch.samples, adjoint, look_ahead=True)
         assert fit.correlation is not None
 
         unknowns = channel_unknowns(schedule)
+        if self.separate is None:
+            unknowns = factors.channel.shape[1:].numel()
         found = misfit(batch.energy, adjoint, fit.symbols, fit.correlation, unknowns)
         follows = ~found.exceeds(_MISFIT_DEVIATIONS)
         symbols = torch.where(follows[:, None, None], fit.symbols, factors.symbols)
@@ -110,9 +111,8 @@ class EMStep:
         correlation, gram = correlate(known.samples, means), expected_gram(means, energies)
         channel = updates.channel(correlation, gram)
         channel = extrapolate(channel, last.channel, self.learned.get("round_relaxation"), index)
-        channels = self.separate(channel, start=last.channels)
+        channels, adjoint = self._fitted(channel, start=last.channels)
 
-        adjoint = updates.adjoint(channels.composite(updates.phases))
         follows = known.follows_model[:, None, None]
         if not (is_readable(follows) and follows.all()):
             adjoint = torch.where(follows, adjoint, free_adjoint(correlation, gram, adjoint))
@@ -126,6 +126,15 @@ class EMStep:
         variance = torch.where(follows, variance, variance.maximum(measured))
         state = EMState(*channels, channel, fit.symbols, variance)
         return state, _has_settled(state, last, doubt)
+
+    def _fitted(self, channel: Tensor, **options: Any) -> tuple[Channels, Tensor]:
+        """H and G for Phi (B, K, N, P), and the A^H (B, K, I*P*M) that they give."""
+        if self.separate is None:
+            empty_h, empty_g = channel[:, 0, :, :0], channel[:, :, 0, :0].mT
+            converged = torch.ones_like(channel[:, 0, 0, 0], dtype=torch.bool)
+            return Channels(empty_h, empty_g, converged), self.updates.adjoint(channel)
+        channels = self.separate(channel, **options)
+        return channels, self.updates.adjoint(channels.composite(self.updates.phases))
 
 
 def expected_gram(means: Tensor, energies: Tensor) -> Tensor:
