@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ntfas_torch.bals.algorithm import algorithm_1
+from ntfas_torch.bals.depth_check import warn_if_too_shallow
 from ntfas_torch.bals.iteration import Layer, LayerRunner, State
 from ntfas_torch.bals.learned import Learned
 from ntfas_torch.bals.least_squares import LeastSquares
@@ -21,7 +22,7 @@ from ntfas_torch.bals.restarts import best_of_attempts, misses_a_user, restarts_
 from ntfas_torch.bals.step import Step
 from ntfas_torch.bals.stock_parts import ClosedFormStart, FixedStart, LearnedDamping, LearnedRidge
 from ntfas_torch.bals.user_parts import UserDamping, UserInitializer, UserPrior, checked_part
-from ntfas_torch.checks import one_of, real_number, whole_number
+from ntfas_torch.checks import one_of, real_number, switch, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 
@@ -33,6 +34,8 @@ MOST_LAYERS = 10_000
 
 class FirstStage(nn.Module):
     """The start and the iterations. `BALSReceiver` describes the arguments."""
+
+    precise_start = False  # for a release's pickle, which does not have it
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class FirstStage(nn.Module):
         seed: int,
         damping: Damping | None = None,
         prior: Prior | None = None,
+        precise_start: bool = False,
     ) -> None:
         super().__init__()
         self.users = users
@@ -62,6 +66,7 @@ class FirstStage(nn.Module):
         self.tolerance = real_number("tolerance", tolerance, least=0)
         self.max_iterations = whole_number("max_iterations", max_iterations)
         self.restarts = whole_number("restarts", restarts, least=0)
+        self.precise_start = switch("precise_start", precise_start)
         self.seed = whole_number("seed", seed, least=0)
         if parts and self.layers is None:
             raise InputError("A learnable receiver has a fixed depth. Give layers, as in layers=4.")
@@ -146,7 +151,10 @@ class FirstStage(nn.Module):
             restarts = restarts_within(self.max_iterations, self.restarts)
         state, iterations, converged = best_of_attempts(attempt, is_stuck, batch, restarts)
         variance = Step(batch, updates, memory, unexplained=state.residual).batch_noise_variance
-        return Factors(state.channel, state.symbols, variance, iterations, converged)
+        factors = Factors(state.channel, state.symbols, variance, iterations, converged)
+        if self.layers is not None:
+            warn_if_too_shallow(batch.samples, updates, factors, self.layers)
+        return factors
 
     @property
     def has_own_parts(self) -> bool:
@@ -155,9 +163,15 @@ class FirstStage(nn.Module):
 
     def _parts(self, batch: Batch, stage2: Callable[[Tensor, Step], Channels] | None) -> Parts:
         values = self.learned(batch.samples)
-        stock_start = ClosedFormStart if self.init == "algebraic" else FixedStart
+        start: Initializer
+        if self.initializer is not None:
+            start = UserInitializer(self.initializer)
+        elif self.init == "algebraic":
+            start = ClosedFormStart(values, self.precise_start)
+        else:
+            start = FixedStart(values)
         return Parts(
-            stock_start(values) if self.initializer is None else UserInitializer(self.initializer),
+            start,
             LearnedDamping(values) if self.damping is None else UserDamping(self.damping),
             LearnedRidge(values) if self.prior is None else UserPrior(self.prior),
             stage2,

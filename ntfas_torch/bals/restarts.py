@@ -64,7 +64,8 @@ def best_of_attempts(
 @torch.no_grad()
 def misses_a_user(samples: Tensor, adjoint: Tensor, symbols: Tensor, tolerance: float) -> Tensor:
     """Whether the fit A X of Y seems to leave out a user (B,), from A^H (B, K, I*P*M)."""
-    return _repeats_a_user(symbols) | _leaves_a_signal(samples, adjoint, symbols, tolerance)
+    left_by_tolerance = 10 * tolerance * symbols.shape[1] / samples.shape[1]
+    return _repeats_a_user(symbols) | leaves_a_signal(samples, adjoint, symbols, left_by_tolerance)
 
 
 def _repeats_a_user(symbols: Tensor) -> Tensor:
@@ -80,11 +81,12 @@ def _repeats_a_user(symbols: Tensor) -> Tensor:
     return (torch.linalg.cholesky_ex(lowered).info != 0) & (length > users)
 
 
-def _leaves_a_signal(samples: Tensor, adjoint: Tensor, symbols: Tensor, tolerance: float) -> Tensor:
+def leaves_a_signal(samples: Tensor, adjoint: Tensor, symbols: Tensor, share: float) -> Tensor:
     """Whether E = Y - A X has a stronger direction than white noise would (B,), from a few rows.
 
     For r rows of T white samples, |E E^H|² / |E|⁴ is near 1/r + 1/T, with a deviation of about
-    2 / (r T). A direction that holds a share s of the energy adds s².
+    2 / (r T). A direction that holds a share s of the energy adds s². One that holds less than
+    `share` is not reported.
     """
     rows, length = samples.shape[1:]
     chosen = np.random.default_rng(0).permutation(rows)[:_ROWS_LOOKED_AT]
@@ -100,4 +102,4 @@ def _leaves_a_signal(samples: Tensor, adjoint: Tensor, symbols: Tensor, toleranc
     height, width = min(len(chosen), max(rows - users, 1)), max(length - users, 1)
     white = 1 / height + 1 / width + _SUSPICIOUS_DEVIATIONS * 2 / (height * width)
     rounding = torch.finfo(total.dtype).eps * energy(symbols) * energy(adjoint) * len(chosen) / rows
-    return (colour > white + (10 * tolerance * users / rows) ** 2) & (total > rounding)
+    return (colour > white + share**2) & (total > rounding)

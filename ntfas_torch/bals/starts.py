@@ -18,6 +18,8 @@ from ntfas_torch.linalg import (
 )
 
 _SKETCH_ROWS_PER_USER = 4
+_PRECISE_SQUARINGS = 12
+"""They separate two eigenvalues that differ by 0.3%."""
 _START_RIDGE = 0.5
 """In units of the noise variance of one detected symbol. Without it, K=8 fails below 0 dB."""
 
@@ -37,7 +39,9 @@ def seeded_normal(seed: int, like: Tensor, *shape: int) -> Tensor:
     return torch.as_tensor(pairs @ np.array([1, 1j]), dtype=like.dtype, device=like.device)
 
 
-def algebraic_start(batch: Batch, updates: LeastSquares, ridge_line: Tensor | None = None) -> Start:
+def algebraic_start(
+    batch: Batch, updates: LeastSquares, ridge_line: Tensor | None = None, precise: bool = False
+) -> Start:
     """X in closed form, exact without noise. It needs T >= K.
 
     1. Factor Y ≈ Z V at rank K, with Z^H Z = I.
@@ -46,6 +50,10 @@ def algebraic_start(batch: Batch, updates: LeastSquares, ridge_line: Tensor | No
     3. X = (B^H B + lambda I)^-1 B^H V.
 
     `ridge_line` = (a, b) multiplies lambda by exp(a + b log(noise's share of the power)).
+
+    Step 2 finds the eigenvectors by repeated squaring, as often as Rayleigh channels need. Where
+    two users have almost the same channel, that leaves them mixed. `precise` squares often enough
+    for such channels too.
     """
     _, rows, symbols = batch.samples.shape
     users = updates.schedule.users
@@ -57,6 +65,8 @@ def algebraic_start(batch: Batch, updates: LeastSquares, ridge_line: Tensor | No
 
     pooled = updates.pool_for_each_user(to_orthonormal @ left)
     squarings = _squarings(updates.schedule.convergence_rate)
+    if precise:
+        squarings = max(squarings, _PRECISE_SQUARINGS)
     directions = top_eigenvector(row_gram(pooled), squarings)  # B^H
 
     ridge = _START_RIDGE * users / rows * residual / captured

@@ -30,12 +30,13 @@ class FixedStart(Initializer):
 class ClosedFormStart(Initializer):
     """The estimate of `algebraic_start`, with a learned regularisation."""
 
-    def __init__(self, values: Mapping[str, Tensor]) -> None:
+    def __init__(self, values: Mapping[str, Tensor], precise: bool) -> None:
         super().__init__()
-        self.values = values
+        self.values, self.precise = values, precise
 
     def forward(self, step: Step) -> Tensor:
-        start = algebraic_start(step.batch, step.least_squares, self.values.get("start_ridge"))
+        ridge_line = self.values.get("start_ridge")
+        start = algebraic_start(step.batch, step.least_squares, ridge_line, self.precise)
         step.correlated = start.symbols, start.correlation
         step.unexplained, step.start_basis = start.residual, start.basis
         return start.symbols

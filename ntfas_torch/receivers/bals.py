@@ -45,6 +45,9 @@ class BALSReceiver(Receiver):
             its residual. The paper has none. `iterations` counts all attempts of stage 1.
         symbols: T, which only the "free" start has to know. By default the schedule's.
         seed: of the random start.
+        precise_start: makes the "algebraic" start separate users whose channels are almost the
+            same, as under a strong line of sight. It takes a few percent more time. Use it with
+            `layers`, since a few layers cannot repair such a start. `ntfas-train` always does.
         damping: your own `Damping`, in place of the learned "relaxation" and "momentum".
         prior: your own `Prior`, in place of the learned "ridge". Both need `layers`.
         stage2: your own function or module. `stage2(channel, step)` gets Phi (B, P, N, K) and
@@ -69,6 +72,7 @@ class BALSReceiver(Receiver):
         restarts: int = RESTARTS,
         symbols: int | None = None,
         seed: int = 0,
+        precise_start: bool = False,
         damping: Damping | None = None,
         prior: Prior | None = None,
         stage2: Callable[[Tensor, Step], Any] | None = None,
@@ -90,6 +94,7 @@ class BALSReceiver(Receiver):
             tolerance=tolerance,
             max_iterations=max_iterations,
             seed=seed,
+            precise_start=precise_start,
             damping=damping,
             prior=prior,
         )
@@ -109,6 +114,7 @@ class BALSReceiver(Receiver):
         init = stage.init if stage.given is None else stage.given.detach()
         return {
             **({"init": init} if stage.initializer is None else {}),
+            **({"precise_start": True} if stage.precise_start else {}),
             "learnable": list(self.parts),
             **{name: getattr(stage, name) for name in names},
         }

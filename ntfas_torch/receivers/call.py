@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.depth_check import depth_check
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.system import System
@@ -22,7 +23,8 @@ def run_receiver(
     """
     # Copies, because the reference is a view of the true X, and Y goes on to the other receivers.
     is_trusted = is_built_in(receiver)
-    result = receiver(received if is_trusted else received.clone(), reference.clone())
+    with depth_check(received.device.type != "meta"):
+        result = receiver(received if is_trusted else received.clone(), reference.clone())
     if is_trusted and result.ris_to_bs.shape[1:] == (system.ports, system.ris_elements):
         return result
     given = _checked_fields(name, result, received, system)
