@@ -19,6 +19,8 @@ from ntfas_torch.io.layout import (
 )
 from ntfas_torch.io.reader import ArrayFile, ChoiceError
 
+_MOST_USERS = 16  # more are taken as the realisations of one user, where both would fit
+
 
 class AmbiguousAxesError(ChoiceError):
     """The shapes can be read in more than one way."""
@@ -51,8 +53,9 @@ def read_axes(
     else:
         misshapen = [a for a in stored if not a.optional and not choices[a.role.letter]]
         raise ChoiceError(_misfit(file, misshapen or stored, axes))
-    # Any matrix could be a stack of vectors. That is believed only if nothing else fits.
-    readings = [found for found in readings if not _invents_frames(found, stored)] or readings
+    # Any matrix could be read as a stack of vectors. That is done only if nothing else fits.
+    spelled = {} if frame_axis else given
+    readings = [one for one in readings if not _invents_frames(one, stored, spelled)] or readings
     best = _nearest(readings, stored)
     if len(best) > 1:
         raise _ambiguity(file, stored, best, given, frame_axis)
@@ -100,18 +103,25 @@ def _combine(
         yield from _combine(stored[1:], choices, so_far)
 
 
-def _invents_frames(reading: Reading, stored: Sequence[Stored]) -> bool:
-    used = [array for array in stored if array.role.letter in reading.layouts]
-    has_extra_axis = any(
-        len(array.variable.shape)
-        > len(array.role.axes) + (PARTS in reading.layouts[array.role.letter].order)
-        for array in used
-    )
-    return reading.sizes.get(FRAMES, 1) > 1 and not has_extra_axis
+def _invents_frames(reading: Reading, stored: Sequence[Stored], given: Mapping[str, Order]) -> bool:
+    """Whether the reading has several frames, although no array has an axis to spare for them."""
+    frames = reading.sizes.get(FRAMES, 1)
+    is_one_user = reading.sizes.get("K") == 1 and frames > _MOST_USERS
+
+    def has_spare_axis(array: Stored, layout: Layout) -> bool:
+        shape, order = array.variable.shape, given.get(array.role.letter)
+        needed = len(array.role.axes) + (PARTS in layout.order)
+        if order is None or (layout.fit == AxisMatch.DOCUMENTED and is_one_user):
+            return len(shape) > needed
+        # The axes that the user names are the long ones: with KNr, (4, 1, 16) has four users.
+        return FRAMES in order or len(layout.long_axes) > len({*order, *layout.order} - {FRAMES})
+
+    layouts = ((array, reading.layouts.get(array.role.letter)) for array in stored)
+    return frames > 1 and not any(has_spare_axis(a, layout) for a, layout in layouts if layout)
 
 
 def _nearest(readings: list[Reading], stored: Sequence[Stored]) -> list[Reading]:
-    """The readings that no other beats for one array without losing for another."""
+    """Drop each reading for which another is nearer to the documented order in every array."""
 
     def distance(reading: Reading) -> tuple[float, ...]:
         framed = [layout for layout in reading.layouts.values() if FRAMES in layout.long_axes]
@@ -140,7 +150,7 @@ def _misfit(file: ArrayFile, stored: Sequence[Stored], axes: str | None) -> str:
         )
     return (
         f"The shapes in {file.path} do not fit each other in any order of their axes: {shapes}. "
-        f"Correct the array that is off, or pick another variable with {file.prefix}names."
+        f"Correct the array of the wrong size, or pick another one with {file.prefix}names."
         f"{stored[0].role.letter}=NAME and the like."
     )
 
@@ -164,6 +174,7 @@ def _ambiguity(
         choices.append({f"{file.prefix}axes": spell_axes(orders.values(), frame_axis)})
     return AmbiguousAxesError(
         f"The shapes in {file.path} can be read in {len(readings)} ways: the order of the axes is "
-        f"open for {' and '.join(str(array.variable) for array in disputed)}. Say which holds.",
+        f"unclear in {' and '.join(str(array.variable) for array in disputed)}. Say which "
+        "order is right.",
         choices,
     )

@@ -30,7 +30,7 @@ class ChannelSet:
     reading: str  # what was found and how it was read, for printing
     direct: np.ndarray | None = None  # D, (L, N, K)
     direct_fault: str = ""  # why the file's D is not used, if it has one
-    warnings: tuple[str, ...] = ()  # of other readings that fit too, with their `try:` lines
+    warnings: tuple[str, ...] = ()  # of other readings that fit too, and of users with no path
 
 
 def read_channels(
@@ -65,13 +65,14 @@ def read_channels(
         )
         channels, arrays = reader.result()
         if others := rivals(arrays, axes, expected or {}):
-            own = spell_axes(layout.order for layout in arrays.reading.layouts.values())
+            own = spell_axes(layout.long_axes for layout in arrays.reading.layouts.values())
             doubt = (
-                f"{file.path} is read as {_describe(channels, arrays)}, but its shapes can be read "
-                f"in another way. If this one is right, {prefix}axes={own} says so. If not:"
+                f"{file.path} is read as {_describe(channels, arrays)}, but it can be read in "
+                f"another way. If this reading is right, add {prefix}axes={own} to end this "
+                "warning. If it is not, use one of the lines below."
             )
             if (warning := reader.offer(doubt, others)) != doubt:
-                return replace(channels, warnings=(warning,))
+                return replace(channels, warnings=(warning, *channels.warnings))
     return channels
 
 
@@ -96,17 +97,37 @@ def _read(file: ArrayFile, options: Options) -> tuple[ChannelSet, Arrays]:
     direct = read_direct(arrays)
     fault = direct.note if direct.values is None else ""
     reading = arrays.describe(direct.note)
-    return ChannelSet(channels["H"], channels["G"], reading, direct.values, fault), arrays
+    read = ChannelSet(channels["H"], channels["G"], reading, direct.values, fault)
+    return replace(read, warnings=_blocked_users(read, arrays.variables["G"].name)), arrays
 
 
 def _describe(channels: ChannelSet, arrays: Arrays) -> str:
     """As in "K=4, N=8, Nr=6 in 5 realisations, with h_bs between surface and base station"."""
-    count, link = len(channels.ris_to_bs), arrays.variables["H"]
+    count, link, sizes = len(channels.ris_to_bs), arrays.variables["H"], arrays.sizes
     kind = "" if channels.ris_to_bs.imag.any() or channels.user_to_ris.imag.any() else "real "
+    ends = {"H": "N", "G": "K"}
+    square = [arrays.variables[x].name for x, end in ends.items() if sizes[end] == sizes["Nr"] > 1]
     return (
-        f"{list_sizes({size: arrays.sizes[size] for size in ('K', 'N', 'Nr')})} in {count} {kind}"
+        f"{list_sizes({size: sizes[size] for size in ('K', 'N', 'Nr')})} in {count} {kind}"
         f"realisation{'s' * (count > 1)}, with {link.name} between surface and base station"
+    ) + "".join(f"; {name} is square and might be transposed" for name in square)
+
+
+def _blocked_users(channels: ChannelSet, name: str) -> tuple[str, ...]:
+    """A warning that names each user whose column of G is zero."""
+    is_blocked = ~channels.user_to_ris.any(axis=1)  # (L, K)
+    users = [
+        f"user {user + 1} in {count} of {len(is_blocked)} realisations"
+        for user, count in enumerate(is_blocked.sum(axis=0))
+        if count
+    ]
+    message = (
+        f"A user has no path to the surface: {name} is zero for {', '.join(users)} (users are "
+        "counted from 1). Without a direct link, no receiver can detect such a user. Its bits are "
+        "guesses, which dominate the error rates. per_user=true shows each user's own result. To "
+        f"leave the user out, remove it from {name}."
     )
+    return (message,) if users else ()
 
 
 def _refuse(is_bad: np.ndarray | np.bool_, complaint: str) -> None:

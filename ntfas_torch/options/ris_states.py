@@ -4,29 +4,44 @@ import codecs
 import csv
 import logging
 import re
+import warnings
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.errors import AccuracyWarning, InputError, OptionError
 from ntfas_torch.model.ris_states import checked_states, named_states
 
 log = logging.getLogger(__name__)
 
 _LARGEST_FILE = 2**20
-_HEADINGS = {  # the first that matches a column's heading counts
-    "frequency": r"freq|hz\b",
-    "phase": r"\b(phas|fase|ang|arg|deg|rad)|[°º∠φϕ]",
-    "magnitude": r"\b(mag|amp|abs|gain|loss|modul|db\b)|\|.+\|",
-    "real": r"\bre(al)?\b",
-    "imaginary": r"\bim(ag|aginary)?\b",
-    "label": r"\b(volt|bias|state|index|code|bit|cap|v\b|no\b|id\b|unnamed)|^\W*$",
+_LOSS = r"loss|\batt(en|n?\b)|\b[ri]l\b"
+_POWER = r"power|reflectance|squared?\b|(\^|\*\*|\|)\W?2\b|²"
+_HEADINGS = (  # the first that matches a column's heading says what the column holds
+    ("frequency", r"freq|hz\b"),
+    # These look like a magnitude or a phase, but are none, or do not say which kind they are.
+    ("other", r"\b(err|std|delay|absor|v?swr|efficien|reflectivity|dbm|m?w\b)|\b1\s*-\s*\|"),
+    ("label", r"\b(radius|length|width|inciden|rotat)|[\[(]([muµ]m|m?v|[pf]f|ma)[\])]"),
+    ("phase", r"\b(phas|fase|c?ang|arg|deg|rad(ians?)?\b)|[°º∠φϕ]"),
+    ("magnitude", rf"\b(mag|amp|abs|gain|modul|db\b)|\|.+\||{_LOSS}|{_POWER}"),
+    ("real", r"\bre(al)?\b"),
+    ("imaginary", r"\bim(ag|aginary)?\b"),
+    ("label", r"\b(volt|bias|state|index|code|bit|cap|diode|v\b|no\b|id\b|unnamed)|^\W*$"),
+)
+_PHASE_UNITS = {  # how each is written, its size in radians, and the largest believable value
+    "unknown": (r"mrad|π\s*/|/\s*\(?(180|360)", 0.0, -1.0),
+    "cycles": (r"2\W?π|\b(cycle|turn)", 2 * np.pi, 2.0),
+    "units of π": ("π", np.pi, 3.0),
+    "radians": (r"\brad", 1.0, 8 * np.pi),
+    "degrees": ("deg|grad|[°º]", np.pi / 180, np.inf),
 }
+_ROUNDING = 2e-3  # by which a coefficient with three decimals may exceed magnitude 1
 _FORMS = (
-    "Head the columns Magnitude[dB] or Magnitude[linear], and Phase[deg] or Phase[rad]; or Real "
-    "and Imag; or give one complex number on each line."
+    "Head the columns Magnitude[dB], Magnitude[linear] or Loss[dB], and Phase[deg] or "
+    "Phase[rad]; or Real and Imag; or give one complex number on each line."
 )
 
 _Row = tuple[int, list[str]]
@@ -37,6 +52,19 @@ def read_states(value: Any) -> np.ndarray | None:
     """The reflection coefficients (S,) that the option gives, or None if any phase is allowed."""
     if value is None:
         return None
+    states = _given_states(value)
+    if (largest := np.abs(states).max()) > 1 + _ROUNDING:
+        warnings.warn(
+            f"hardware.ris_states holds a state of magnitude {largest:.3f}, which is a gain of "
+            f"{20 * np.log10(largest):.2f} dB. A passive element reflects at most 1. The state is "
+            "used as it is. If your table lists losses, head that column Loss[dB].",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return states
+
+
+def _given_states(value: Any) -> np.ndarray:
     if (path := states_file(value)) is not None:
         try:
             return checked_states(_read_table(path))
@@ -66,8 +94,16 @@ def states_file(value: Any) -> Path | None:
 
 def _read_table(path: Path) -> np.ndarray:
     headings, rows = _split(_text(path))
-    if {len(cells) for _, cells in rows} == {1} and _kind(" ".join(headings)) != "phase":
-        states, reading = _column(rows, 0, real=False), "complex numbers"
+    widths = {len(cells) for _, cells in rows}
+    complex_columns = {at for _, cells in rows for at, x in enumerate(cells) if _is_complex(x)}
+    reading = "complex numbers"
+    if len(rows) == 1 and len(headings) not in widths:  # all states in one line
+        states = _column([(rows[0][0], [cell]) for cell in rows[0][1] if cell], 0, real=False)
+    elif widths == {1} and (complex_columns or not _parts(map(_kind, headings))):
+        states = _column(rows, 0, real=False)
+    elif len(complex_columns) == 1 and headings and not _parts(map(_kind, headings)):
+        _check_rows(headings, rows, *complex_columns)
+        states = _column(rows, *complex_columns, real=False)
     else:
         states, reading = _from_columns(headings, rows)
     log.info(f"Read {len(states)} RIS states from {path}, as {reading}.")
@@ -154,12 +190,23 @@ def _number(text: str) -> complex | None:
         return None
 
 
+def _is_complex(cell: str) -> bool:
+    return _number(cell) is not None and bool(re.search(r"\d.*[ij]|^[+-]?[ij]$", cell))
+
+
 def _words(heading: str) -> str:
-    return re.sub(r"_|(?<=[a-z]{2})(?=dB|[A-Z][a-z])", " ", heading).lower()
+    """A heading in lower case, without a fixed setting such as "at 28 GHz" or "len='3mm'"."""
+    heading = re.sub(r"\w+='[^']*'|(?i:(freq\w*\W*)?\d[\d.]*\s*[kmgt]?hz)", "", heading)
+    return re.sub(r"_|(?<=[a-z]{2})(?=dB|[A-Z][a-z])|(?<=L)(?=dB)", " ", heading).lower()
 
 
 def _kind(heading: str) -> str:
-    return next((k for k, words in _HEADINGS.items() if re.search(words, _words(heading))), "other")
+    return next((kind for kind, words in _HEADINGS if re.search(words, _words(heading))), "other")
+
+
+def _parts(kinds: Iterable[str]) -> list[str]:
+    """Those kinds of column that are part of a coefficient, in alphabetical order."""
+    return sorted(kind for kind in kinds if kind not in ("label", "other", "frequency"))
 
 
 def _column(rows: list[_Row], index: int, real: bool = True) -> np.ndarray:
@@ -172,25 +219,28 @@ def _column(rows: list[_Row], index: int, real: bool = True) -> np.ndarray:
     return np.array(numbers)
 
 
+def _check_rows(headings: list[str], rows: list[_Row], last_used: int) -> None:
+    """Refuse rows that do not match the headings, or that are not states at one frequency."""
+    for line, cells in rows:
+        if len(cells) <= last_used or any(cells[len(headings) :]):
+            raise InputError(f"Line {line} has {len(cells)} values under {len(headings)} headings.")
+        if re.match(r"total|sum|mean|average", cells[0].lower()):
+            raise InputError(f"Line {line} is a summary, not a state. Remove it.")
+    for at, heading in enumerate(headings):
+        if _kind(heading) == "frequency" and len({tuple(x[at : at + 1]) for _, x in rows}) > 1:
+            raise InputError("It holds several frequencies. Keep the lines of your carrier only.")
+
+
 def _from_columns(headings: list[str], rows: list[_Row]) -> tuple[np.ndarray, str]:
     kinds = [_kind(heading) for heading in headings]
-    used = sorted(kind for kind in kinds if kind not in ("label", "other", "frequency"))
+    used = _parts(kinds)
     # Beside a phase alone, an unknown column might be the magnitude.
     if used not in (["magnitude", "phase"], ["imaginary", "real"]) and (
         used != ["phase"] or "other" in kinds
     ):
         found = f"The headings {headings} do not say" if headings else "No headings say"
         raise InputError(f"{found} which columns hold the coefficient. {_FORMS}")
-    for line, cells in rows:
-        if len(cells) <= max(map(kinds.index, used)) or any(cells[len(headings) :]):
-            raise InputError(f"Line {line} has {len(cells)} values under {len(headings)} headings.")
-        if re.match(r"total|sum|mean|average", cells[0].lower()):
-            raise InputError(f"Line {line} is a summary, not a state. Remove it.")
-    if (
-        "frequency" in kinds
-        and len({tuple(c[kinds.index("frequency") :][:1]) for _, c in rows}) > 1
-    ):
-        raise InputError("It holds several frequencies. Keep the lines of your carrier only.")
+    _check_rows(headings, rows, max(map(kinds.index, used)))
     values = {kind: _column(rows, kinds.index(kind)) for kind in used}
     if "real" in values:
         return values["real"] + 1j * values["imaginary"], "real and imaginary parts"
@@ -202,17 +252,38 @@ def _from_columns(headings: list[str], rows: list[_Row]) -> tuple[np.ndarray, st
 
 
 def _radians(values: np.ndarray, heading: str) -> tuple[np.ndarray, str]:
-    if re.search(r"\brad", _words(heading)):
-        return values, "radians"
-    if re.search("deg|grad|[°º]", _words(heading)) or np.abs(values).max() > 4 * np.pi:
-        return np.radians(values), "degrees"
-    raise InputError(f"{heading!r} could be in degrees or radians. Add [deg] or [rad] to it.")
+    """The phases in radians, and the name of the unit that they were in."""
+    # A range, as in "0 to 2π", means radians. Any other π is the unit.
+    words = re.sub(r"(?<![a-wyz])pi(?=\b|rad)", "π", _words(heading)).replace("−", "-")
+    words = re.sub(r"(-π|\b0)\s*(to|\.\.+|[-–,;:~…])\s*\+?2?\W?π|±π|mod\w*\s*2\W?π", " rad ", words)
+    largest = np.abs(values).max()
+    unit = next((name for name, (form, *_) in _PHASE_UNITS.items() if re.search(form, words)), "")
+    _, scale, limit = _PHASE_UNITS[unit or ("degrees" if largest > 4 * np.pi else "unknown")]
+    if largest > limit:
+        raise InputError(
+            f"It is unclear whether {heading!r}, with values up to {largest:g}, is in degrees or "
+            "radians. Head the column Phase[deg], Phase[rad] or Phase[pi rad]."
+        )
+    return scale * values, unit or "degrees"
 
 
 def _linear(values: np.ndarray, heading: str) -> tuple[np.ndarray, str]:
+    """The magnitudes from 0 to 1, and how they were given."""
     words = _words(heading)
-    if re.search(r"\bdb\b", words) or (values.min() < 0 and "lin" not in words):
-        return 10 ** ((-np.abs(values) if "loss" in words else values.clip(max=200)) / 20), "in dB"
-    if "loss" in words or "power" in words or values.min() < 0 or values.max() > 2:
-        raise InputError(f"{heading!r} is not a linear magnitude from 0 to 1. {_FORMS}")
-    return values, "linear"
+    is_loss, is_power = re.search(_LOSS, words), re.search(_POWER, words)
+    has_both_signs = values.min() < 0 < values.max()
+    in_db = re.search(r"\bdb\b", words) or (
+        values.min() < 0 and not has_both_signs and "lin" not in words
+    )
+    if in_db and not is_loss:  # a power in dB is the same number as its magnitude in dB
+        return 10 ** (values.clip(max=200) / 20), "in dB"
+    if in_db and not has_both_signs:  # instruments write a loss with either sign
+        return 10 ** (-np.abs(values) / 20), "from a loss in dB"
+    if re.search("%|percent", words):
+        values = values / 100
+    if is_loss or values.min() < 0 or values.max() > 2:
+        raise InputError(
+            f"{heading!r} is not a linear magnitude from 0 to 1, nor a loss in dB of one sign. "
+            f"{_FORMS}"
+        )
+    return (np.sqrt(values), "from a linear power") if is_power else (values, "linear")

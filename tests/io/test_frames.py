@@ -105,7 +105,11 @@ def test_either_of_two_arrays_may_be_the_reordered_one(save):
 
 @pytest.mark.parametrize(
     ("axes", "message"),
-    [("MTIP", "do not fit axes=MTIP"), *((bad, "Cannot follow") for bad in ("MTI", "IPMMT", "7"))],
+    [
+        ("MTIP", "do not fit axes=MTIP"),
+        ("MTI", "do not fit axes=MTI"),
+        *((bad, "Cannot follow") for bad in ("MTK", "IPMMT", "7")),
+    ],
 )
 def test_wrong_axes_option(save, axes, message):
     with pytest.raises(InputError, match=message):
