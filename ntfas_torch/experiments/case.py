@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,14 @@ from ntfas_torch.experiments.options import CaseOptions
 from ntfas_torch.link.design import resolve_method
 from ntfas_torch.link.phases import allowed_values
 from ntfas_torch.model.payload import Payload
+from ntfas_torch.model.protocol import has_timeline
 from ntfas_torch.options.codes import build_coding, code_entry
+from ntfas_torch.options.metrics import MetricOptions
 from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.options.targets import digest, digests
 from ntfas_torch.options.values import flatten
 from ntfas_torch.receivers.facts import has_fixed_depth
+from ntfas_torch.results.columns import RESERVED_NAMES
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Case:
     digests: dict[str, str]
     payload: Payload | None = None
     per_user: bool = False
+    metrics: MetricOptions = field(default_factory=MetricOptions)
 
     @property
     def caveats(self) -> dict[str, str]:
@@ -55,6 +59,16 @@ class Case:
         """The card's model. Another draws other frames from the same seed."""
         device = self.scenario.device
         return torch.cuda.get_device_name(device) if device.type == "cuda" else None
+
+    def overhead(self, configured: ConfiguredMethod) -> float:
+        """The channel uses that a method spends on its frame before the designed link can run."""
+        protocol = configured.method.protocol
+        if protocol is None or configured.method.is_given_the_channel:
+            return 0
+        system = configured.payload.system if configured.payload else self.scenario.system
+        # A protocol that gives only its A is taken to switch the ports as often as the run's.
+        switching = protocol if has_timeline(protocol) else self.scenario.schedule
+        return self.metrics.targets.overhead(system, switching)
 
     def batch(self, start: int, count: int) -> FrameBatch:
         """Frames `start` to `start + count - 1` of this case's own."""
@@ -117,6 +131,7 @@ def build_case(
     `joining` receivers are added to the default ones, and `jobs` share the device.
     """
     own, scenario = CaseOptions.parse(options, joining), build_scenario(options, typed)
+    metrics = MetricOptions.parse(options, RESERVED_NAMES)
     system, design = scenario.system, own.design
     allowed_values(own.phase_bits, scenario.ris_states, scenario.device)
     if design is not None:
@@ -127,6 +142,7 @@ def build_case(
 
     settings = scenario.settings | {key: options[key] for key in ("design", "phase_bits", "depth")}
     files = scenario.digests | {"schedule": _schedule_digest(scenario)}
+    settings, files = {**settings, **metrics.settings}, {**files, **metrics.digests}
     workspaces = [configured.method.workspace for configured in methods.values()]
     for name in methods:
         settings |= own.entries[name].settings
@@ -150,6 +166,7 @@ def build_case(
         files,
         payload,
         own.per_user,
+        metrics,
     )
 
 

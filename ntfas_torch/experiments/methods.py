@@ -90,12 +90,14 @@ class Method:
         protocol: under which its frames are sent, if it looks at any.
         workspace: entries of its largest array per frame, if that may exceed the system's.
         models: the kinds of effect that it allows for, or None if it has no model to break.
+        is_given_the_channel: whether it knows the channel without spending a frame on it.
     """
 
     protocol: Protocol | None = None
     workspace: int = 0
     simulated_only = True  # it is given the truth, which recorded frames do not have
     models: tuple[type[Effect], ...] | None = None
+    is_given_the_channel = False
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         raise NotImplementedError
@@ -136,6 +138,7 @@ class PerfectCSI(Method):
     """Detection and link design by a genie that knows the channel of every slot."""
 
     protocol: Schedule
+    is_given_the_channel = True
 
     def __init__(self, schedule: Schedule, system: System) -> None:
         self.protocol = schedule

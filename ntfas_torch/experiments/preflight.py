@@ -1,6 +1,7 @@
 """What a user has to know before the run: options that do nothing, and models that do not hold."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
@@ -32,6 +33,22 @@ def tell_of_models(cases: Sequence[Case]) -> None:
         log.warning(f"The model of {', '.join(names)} does not hold under {effect}.")
 
 
+def warn_of_long_frames(cases: Sequence[Case]) -> None:
+    """Name the methods whose frame does not fit into the coherence interval."""
+    too_long: dict[tuple[float, float], dict[str, None]] = defaultdict(dict)
+    for case in cases:
+        if (coherence := case.metrics.targets.coherence) is not None:
+            for name, configured in case.methods.items():
+                if (overhead := case.overhead(configured)) > coherence:
+                    too_long[overhead, coherence][name] = None
+    for (overhead, coherence), names in too_long.items():
+        log.warning(
+            f"The frame of {', '.join(names)} takes {overhead:.10g} channel uses, which is longer "
+            f"than coherence={coherence:.10g}, so its net spectral efficiency is 0. To shorten "
+            "the frame, lower system.symbols."
+        )
+
+
 def _why_unused(name: str, variant: SweepPoint, case: Case) -> str | None:
     group, _, rest = name.partition(".")
     options = variant.options
@@ -48,6 +65,10 @@ def _why_unused(name: str, variant: SweepPoint, case: Case) -> str | None:
             return "it sets the layers of unrolled, which is not among the receivers"
     elif group == "phase_bits" and case.design is None:
         return "it is for link design, and design=none. For the sounding, use hardware.ris_states"
+    elif group == "switch_time" and case.metrics.targets.coherence is None:
+        return "it is part of the net spectral efficiency, which needs the option coherence"
+    elif group in ("outage_rate", "coherence") and options[group] and min(case.snr_db) == math.inf:
+        return "there is no spectral efficiency without noise"
     elif group == "code_rate" and (case.payload is None or case.payload.coding is None):
         return "there is no code. Add code=ldpc"
     elif group == "memory_mb" and options["batch_size"] != "auto":

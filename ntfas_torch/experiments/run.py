@@ -12,11 +12,12 @@ from ntfas_torch.experiments import export, workers
 from ntfas_torch.experiments.case import Case, build_case
 from ntfas_torch.experiments.monte_carlo import Point
 from ntfas_torch.experiments.options import RunOptions
-from ntfas_torch.experiments.preflight import tell_of_models, warn_of_unused
+from ntfas_torch.experiments.preflight import tell_of_models, warn_of_long_frames, warn_of_unused
 from ntfas_torch.experiments.scheduler import score_points, show_progress, worker_count
 from ntfas_torch.experiments.sweep_points import SweepPoint, value_of
 from ntfas_torch.model.frames import SNR_DEFINITION
 from ntfas_torch.results.folder import claim_folder
+from ntfas_torch.results.plotting.figures import file_patterns
 from ntfas_torch.results.publish import PRODUCTS, publish_run, update_tables
 from ntfas_torch.results.results import Results
 from ntfas_torch.results.store import ScoreFile
@@ -53,12 +54,15 @@ def evaluate(
     cases = [build(index) for index in range(len(each))]
     warn_of_unused(each, cases, typed)
     tell_of_models(cases)
+    warn_of_long_frames(cases)
     count = worker_count(own.workers, cases, jobs)
     exports = [export.checked_export(options["export"], case) for case in cases]
     if not kept and any(frames for frames, _ in exports):
         raise InputError("export.frames needs a folder for its files. Give output.")
     record = _record(options, own, each, cases)
-    with claim_folder(folder, record, (*PRODUCTS, "scores/*", export.PATTERN)) as resuming:
+    own_figures = file_patterns(metric.name for metric in cases[0].metrics.own)
+    products = *PRODUCTS, *own_figures, "scores/*", export.PATTERN
+    with claim_folder(folder, record, products) as resuming:
         if resuming:
             log.info(f"Carrying on with the run in {folder}.")
         for index, (case, (frames, suffix)) in enumerate(zip(cases, exports, strict=True)):

@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,80 +11,77 @@ from torch import Tensor
 
 from ntfas_torch.experiments.case import Case, ConfiguredMethod
 from ntfas_torch.experiments.methods import FrameBatch, Outcome
-from ntfas_torch.linalg import khatri_rao
 from ntfas_torch.link.design import design_link
 from ntfas_torch.link.rate import Link, spectral_efficiency
-from ntfas_torch.metrics.scores import (
-    count_errors,
-    count_user_errors,
-    count_word_errors,
-    decode_words,
-    nmse,
-)
-
-FIELDS = {
-    "failed": "?",
-    "unconverged": "?",
-    "bit_errors": "<i4",
-    "symbol_errors": "<i4",
-    "nmse": "<f4",
-    "spectral_efficiency": "<f4",
-    "iterations": "<i4",
-    "seconds": "<f4",
-    "word_errors": "<i4",
-    "information_bit_errors": "<i4",
-    "false_words": "<i4",
-    "user_nmse": "<f4",
-    "user_bit_errors": "<i4",
-}
+from ntfas_torch.metrics.attempt import Attempt
+from ntfas_torch.metrics.builtin import METRICS
+from ntfas_torch.metrics.metric import Metric
 
 
 def score_batch(case: Case, batch: FrameBatch, snr_db: float) -> np.ndarray:
-    """Records (F,), in which `scores[receiver][field]` exists for each field that applies."""
-    columns: dict[str, dict[str, Tensor]] = {name: {} for name in case.methods}
+    """Records (F,), in which `scores[receiver][name]` exists for each score that applies."""
+    metrics = [*METRICS.values(), *case.metrics.own]
+    by_method: dict[str, dict[str, np.ndarray]] = {name: {} for name in case.methods}
     # Methods on one protocol run together, and so share one Y while it is in the cache.
     for name in sorted(case.methods, key=lambda name: _protocol_rank(case, name)):
-        configured = case.methods[name]
-        own = batch.carrying(configured.payload)
-        outcome, seconds = _timed(configured, own, snr_db)
-        fields = columns[name] = score_outcome(outcome, own)
-        # Without noise, the rate is infinite.
-        if case.design is not None and outcome.link is not None and snr_db < math.inf:
-            fields["spectral_efficiency"] = rate(case, configured, outcome, own, snr_db)
-        if own.truth.coding is not None and outcome.symbols is not None:
-            fields |= _score_words(configured, outcome, own, snr_db)
-        if case.per_user:
-            fields |= _score_users(outcome, own)
-        fields["seconds"] = torch.tensor(seconds / batch.draws.count)
+        attempt = _run_method(case, case.methods[name], batch, snr_db)
+        by_method[name] = {
+            score: values.numpy(force=True).astype(metric.dtype)
+            for metric, score, values in _measure(attempt, metrics, case.per_user)
+        }
 
     layout = [
-        (name, [(key, FIELDS[key], tuple(each.shape[1:])) for key, each in own.items()])
-        for name, own in columns.items()
+        (name, [(score, values.dtype, values.shape[1:]) for score, values in own.items()])
+        for name, own in by_method.items()
     ]
-    scores = np.empty(batch.draws.count, layout)
-    for name, own_fields in columns.items():
-        for key, values in own_fields.items():
-            scores[name][key] = values.numpy(force=True)
-    return scores
+    records = np.empty(batch.draws.count, layout)
+    for name, own in by_method.items():
+        for score, values in own.items():
+            records[name][score] = values
+    return records
 
 
 def score_outcome(outcome: Outcome, batch: FrameBatch) -> dict[str, Tensor]:
-    """The fields, each (F,) or a scalar, that need no link design."""
-    truth = batch.truth
-    fields = {"failed": torch.tensor(False) if outcome.ok is None else ~outcome.ok}
-    if outcome.converged is not None:
-        fields["unconverged"] = ~outcome.converged
-    if outcome.symbols is not None and truth.references < truth.symbols.shape[-1]:
-        fields["bit_errors"], fields["symbol_errors"] = count_errors(outcome.symbols, truth)
-    if outcome.channels is not None:
-        ris_to_bs, user_to_ris = outcome.channels
-        cascade = batch.once("cascade", lambda: truth.cascade)
-        fields["nmse"] = nmse(khatri_rao(user_to_ris.mT, ris_to_bs), cascade)
-    if outcome.bound is not None:
-        fields["nmse"] = outcome.bound
-    if outcome.iterations is not None:
-        fields["iterations"] = outcome.iterations
-    return fields
+    """The scores, each (F,) or a scalar, that need neither a link design nor a decoder."""
+    attempt = Attempt(outcome, batch.truth, partial(_true_cascade, batch))
+    return {score: values for _, score, values in _measure(attempt, METRICS.values())}
+
+
+def _measure(
+    attempt: Attempt, metrics: Iterable[Metric], per_user: bool = False
+) -> Iterator[tuple[Metric, str, Tensor]]:
+    """Each score that applies, with its metric and the name under which it is stored."""
+    for metric in metrics:
+        measures = {metric.score: metric.measure}
+        measures |= {metric.score_of_users: metric.measure_users} if per_user else {}
+        for score, measure in measures.items():
+            if measure is not None and (values := measure(attempt)) is not None:
+                yield metric, score, values
+
+
+def _run_method(
+    case: Case, configured: ConfiguredMethod, batch: FrameBatch, snr_db: float
+) -> Attempt:
+    batch, protocol = batch.carrying(configured.payload), configured.method.protocol
+    outcome, seconds = _timed(configured, batch, snr_db)
+    # Without noise, the rate is infinite.
+    has_rate = case.design is not None and outcome.link is not None and snr_db < math.inf
+    return Attempt(
+        outcome,
+        batch.truth,
+        partial(_true_cascade, batch),
+        snr_db=snr_db,
+        protocol=protocol,
+        received=None if protocol is None else partial(batch.received, protocol, snr_db),
+        rate=partial(rate, case, configured, outcome, batch, snr_db) if has_rate else None,
+        seconds=seconds,
+        overhead=0 if case.metrics.targets.coherence is None else case.overhead(configured),
+        targets=case.metrics.targets,
+    )
+
+
+def _true_cascade(batch: FrameBatch) -> Tensor:
+    return batch.once("cascade", lambda: batch.truth.cascade)
 
 
 def rate(
@@ -111,34 +110,6 @@ def rate(
     return spectral_efficiency(
         truth.ris_to_bs[:, ports], truth.user_to_ris, link, snr_db, direct=direct
     )
-
-
-def _score_words(
-    configured: ConfiguredMethod, outcome: Outcome, batch: FrameBatch, snr_db: float
-) -> dict[str, Tensor]:
-    truth, protocol = batch.truth, configured.method.protocol
-    assert truth.coding is not None
-    assert protocol is not None
-    received = batch.received(protocol, snr_db)
-    bits, _ = decode_words(outcome, received, truth.coding, truth.constellation, truth.references)
-    wrong = count_word_errors(bits, truth)
-    fields = {"word_errors": wrong.words, "information_bit_errors": wrong.bits}
-    if outcome.decoded is not None:
-        fields["false_words"] = wrong.words & outcome.decoded
-    return {name: flags.sum((1, 2)) for name, flags in fields.items()}
-
-
-def _score_users(outcome: Outcome, batch: FrameBatch) -> dict[str, Tensor]:
-    truth, fields = batch.truth, {}
-    if outcome.channels is not None:
-        ris_to_bs, user_to_ris = outcome.channels
-        cascades = khatri_rao(user_to_ris.mT, ris_to_bs), truth.cascade
-        fields["user_nmse"] = nmse(
-            *(each.unflatten(1, (user_to_ris.shape[-1], -1)) for each in cascades)
-        )
-    if outcome.symbols is not None and truth.references < truth.symbols.shape[-1]:
-        fields["user_bit_errors"] = count_user_errors(outcome.symbols, truth)[0]
-    return fields
 
 
 def _timed(configured: ConfiguredMethod, batch: FrameBatch, snr_db: float) -> tuple[Outcome, float]:

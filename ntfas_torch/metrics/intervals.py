@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, stdtrit
+from scipy.special import betaincinv, gammaincinv, stdtrit
 
 _TAIL = 0.025
 
@@ -35,6 +35,19 @@ def word_error_rate(errors: np.ndarray, words: int, burst: int) -> Interval:
         return error_rate(errors, words, burst)
     correct = error_rate(words - errors, words, burst)
     return Interval(1 - correct.value, 1 - correct.high, 1 - correct.low)
+
+
+def proportion(events: np.ndarray) -> Interval:
+    """The share of true values among `events` (F,), with its exact binomial interval."""
+    frames, count = len(events), np.count_nonzero(events)
+    return Interval(count / frames, *map(float, binomial_ends(np.array(count), frames)))
+
+
+def binomial_ends(counts: np.ndarray, trials: int) -> tuple[np.ndarray, np.ndarray]:
+    """Clopper and Pearson's interval for a probability, from `counts` events in so many trials."""
+    low = betaincinv(np.maximum(counts, 1), trials - counts + 1, _TAIL)
+    high = betaincinv(counts + 1, np.maximum(trials - counts, 1), 1 - _TAIL)
+    return np.where(counts > 0, low, 0.0), np.where(counts < trials, high, 1.0)
 
 
 def mean(values: np.ndarray) -> Interval:

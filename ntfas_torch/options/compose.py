@@ -114,7 +114,7 @@ def _as_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if name == "effects" and not isinstance(value, Mapping):
             listed = option if isinstance(option, list) else [option]
             option = {str(index): each for index, each in enumerate(listed)}
-        if name in ("catalog", "effects") and isinstance(option, dict):
+        if name in ("catalog", "effects", "metrics") and isinstance(option, dict):
             option = {
                 k: {"_target_": v} if isinstance(v, ObjectOption) else v for k, v in option.items()
             }

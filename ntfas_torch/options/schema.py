@@ -12,7 +12,7 @@ from ntfas_torch.errors import OptionError
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """In a wheel the configs are inside the package, and in a clone beside it."""
-OPEN_OPTIONS = ("catalog", "channel", "effects", "sweep", "sweep_each")
+OPEN_OPTIONS = ("catalog", "channel", "effects", "metrics", "sweep", "sweep_each")
 """Their keys are checked by what they are handed to."""
 LETTERS = ("K", "N", "M", "Nr", "I", "P", "T", "R")
 """The paper's names for the options of `system`, in their order."""

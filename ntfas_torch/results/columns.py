@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ntfas_torch.metrics.builtin import METRICS
+from ntfas_torch.metrics.metric import Metric
+from ntfas_torch.metrics.user_metric import user_metric
 from ntfas_torch.results.table import Row, as_text
 
 COLUMNS = [
@@ -25,40 +28,47 @@ COLUMNS = [
     "spectral_efficiency_high",
     "unconverged",
 ]
-CODED_COLUMNS = [
-    "words",
-    "word_errors",
-    "bler",
-    "bler_low",
-    "bler_high",
-    "information_bits",
-    "information_bit_errors",
-    "coded_ber",
-    "coded_ber_low",
-    "coded_ber_high",
-    "goodput",
-    "goodput_low",
-    "goodput_high",
-    "false_words",
-]
-"""Only in a table in which a code is used."""
-NOTES = ["varied", "auto", "ignores"]
-"""Each only in a table in which a row has something to say."""
+"""Every table has these, in this order. Other metrics add their columns where they apply."""
+NOTES = ["varied", "auto", "ignores", "unreliable"]
+"""Columns of text. A table has one only if some row has something to say in it."""
+RESERVED_NAMES = frozenset(
+    ["receiver", "snr_db", "user", *COLUMNS, *NOTES]
+    + [
+        name
+        for metric in METRICS.values()
+        for name in (metric.name, metric.score, metric.score_of_users, *metric.columns)
+    ]
+)
+"""A user's own metric may have none of these names."""
+
+
+def table_metrics(rows: Sequence[Row]) -> list[Metric]:
+    """The built-in metrics, and then the user's own ones that these rows have columns for."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    ours = {metric.column for metric in METRICS.values()}
+    # An option never comes with an interval, unless it is an argument with a dotted name.
+    with_interval = (name for name in names if f"{name}_low" in names and "." not in name)
+    return [*METRICS.values(), *(user_metric(name) for name in with_interval if name not in ours)]
 
 
 def swept_columns(rows: Sequence[Row]) -> list[str]:
     """The columns that are named after an option."""
     names = dict.fromkeys(name for row in rows for name in row)
-    fixed = {"receiver", "snr_db", *COLUMNS, *CODED_COLUMNS, *NOTES}
-    return [name for name in names if name not in fixed]
+    others = {"receiver", "snr_db", *_result_columns(rows)}
+    return [name for name in names if name not in others]
 
 
 def with_all_columns(rows: Sequence[Row]) -> list[dict[str, Any]]:
     """The rows with the same keys in the same order, and None where one does not apply."""
     present = {name for row in rows for name in row}
-    fixed = [name for name in (*COLUMNS, *CODED_COLUMNS, *NOTES) if name in present]
-    names = ["receiver", "snr_db", *swept_columns(rows), *fixed]
+    results = [name for name in _result_columns(rows) if name in present]
+    names = ["receiver", "snr_db", *swept_columns(rows), *results]
     return [{name: row.get(name) for name in names} for row in rows]
+
+
+def _result_columns(rows: Sequence[Row]) -> list[str]:
+    of_metrics = [column for metric in table_metrics(rows) for column in metric.columns]
+    return list(dict.fromkeys([*COLUMNS, *of_metrics, *NOTES]))
 
 
 def asked(row: Row, name: str) -> Any:

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.results.record import CaseRecord, RunRecord
 from ntfas_torch.results.rows import Series
+from ntfas_torch.results.store import hold_same_scores
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +54,8 @@ def pooled_scores(pieces: Sequence[Piece], swept: Mapping[str, Any]) -> np.ndarr
     for own in by_seed.values():
         _check_gpus(own)
         _warn_of_missing_shards(own, swept)
-    return np.concatenate([part for own in by_seed.values() for part in _each_frame_once(own)])
+    parts = [part for own in by_seed.values() for part in _each_frame_once(own)]
+    return np.concatenate([require_fields(part, parts[0].dtype) for part in parts])
 
 
 def _refusal(first: Piece, second: Piece, cause: str) -> InputError:
@@ -69,7 +72,7 @@ def _check_alike(first: Piece, piece: Piece) -> None:
             raise _refusal(first, piece, f"the content of {name} differs")
     if first.case.device != piece.case.device:
         raise _refusal(first, piece, "a CPU and a GPU draw different frames from one seed")
-    if first.series.scores.dtype != piece.series.scores.dtype:
+    if not hold_same_scores(first.series.scores.dtype, piece.series.scores.dtype):
         raise _refusal(first, piece, "they hold different kinds of scores")
 
 
@@ -90,7 +93,7 @@ def _each_frame_once(pieces: Sequence[Piece]) -> list[np.ndarray]:
         if repeated:
             _check_repeat(furthest, piece, repeated)
             log.info(f"{piece.folder} repeats frames of {furthest.folder}. They count once.")
-        parts.append(np.array(scores[repeated:]))
+        parts.append(scores[repeated:])
         if piece.start + len(scores) > covered:
             covered, furthest = piece.start + len(scores), piece
     return parts

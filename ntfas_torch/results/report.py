@@ -6,9 +6,11 @@ from typing import Any
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
+from ntfas_torch.metrics.user_metric import stored_metrics
 from ntfas_torch.results.columns import varying_columns
 from ntfas_torch.results.folder import RECORD, claim_folder
 from ntfas_torch.results.merge import find_runs, merge
+from ntfas_torch.results.plotting.figures import file_patterns
 from ntfas_torch.results.publish import PRODUCTS, publish
 from ntfas_torch.results.record import FigureOptions, RunRecord, parse_run
 from ntfas_torch.results.rows import Series
@@ -37,7 +39,9 @@ def report(
         "folders": sorted({str(path.resolve()) for path in folders}),
         "--pool-seeds": pool_seeds,
     }
-    with claim_folder(output, {"command": "report", "identity": identity}, PRODUCTS):
+    metrics = stored_metrics({name: None for each in series for name in each.sample.scores})
+    products = *PRODUCTS, *file_patterns(metric.name for metric in metrics if metric.heading)
+    with claim_folder(output, {"command": "report", "identity": identity}, products):
         options = figure_options(runs.values()).updated(bounds, bands)
         publish(output, series, against or ["snr_db"], options)
 

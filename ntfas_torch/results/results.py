@@ -11,7 +11,7 @@ from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.results.columns import swept_columns, with_all_columns
 from ntfas_torch.results.file_names import file_names, with_names
-from ntfas_torch.results.plotting import figures
+from ntfas_torch.results.plotting import cdf, figures
 from ntfas_torch.results.record import FigureOptions
 from ntfas_torch.results.rows import Series, table_rows
 from ntfas_torch.results.screen import screen_table
@@ -73,8 +73,8 @@ class Results:
         """A figure as the run draws it. A notebook shows it, and its `savefig` saves it.
 
         Args:
-            metric: `nmse`, `ber` or `spectral_efficiency`; with a code also `bler`, `coded_ber`
-                or `goodput`.
+            metric: `nmse`, or any column of numbers, such as `ber`, `outage` or `iterations`.
+                `NAME_cdf`, such as `nmse_cdf`, draws the distribution of a score over the frames.
             against: `snr_db`, `seconds` or a swept option. By default the run's first axis.
             where: a value, or a list of them, for any of `receiver`, `snr_db` and the options.
             per_user: a curve for each user, if the run has kept their scores.
@@ -84,9 +84,20 @@ class Results:
         if per_user and not self.user_rows:
             raise InputError("These results hold no user's own scores. Run with per_user=true.")
         rows = self._user_rows() if per_user else self._rows
-        chosen = with_names([rows[index] for index in _matching(rows, where or {})], self._names)
+        indices = _matching(rows, where or {})
+        chosen = with_names([rows[index] for index in indices], self._names)
         options = self._figures.updated(bounds, bands)
-        return figures.plot(chosen, self._labels, metric, against or self._against[0], options)
+        if not str(metric).endswith(cdf.SUFFIX):
+            return figures.plot(chosen, self._labels, metric, against or self._against[0], options)
+        if against is not None:
+            raise InputError(f"The x axis of {metric} is the score itself. Leave out against.")
+        samples = [
+            sample
+            for each in self._series
+            for sample in (each.user_samples if per_user else [each.sample])
+        ]
+        samples = [samples[index] for index in indices]
+        return cdf.plot_cdf(chosen, samples, self._labels, metric, options.bands)
 
     def __repr__(self) -> str:
         return screen_table(with_names(self._rows, self._names))

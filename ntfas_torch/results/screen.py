@@ -1,37 +1,20 @@
 """The table on the screen: a block for each metric, in which a column compares the receivers."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
+from ntfas_torch.metrics.metric import Metric
 from ntfas_torch.results.columns import (
     asked,
     by_sweep,
     ignored_options,
     swept_columns,
+    table_metrics,
     varying_columns,
 )
 from ntfas_torch.results.table import Row, aligned, as_text
 
 _WIDTH = 120
-
-
-def _number(column: str, form: str) -> Callable[[Row], str]:
-    return lambda row: "" if row.get(column) is None else format(row[column], form)
-
-
-def _rate(column: str, trials: str, noun: str) -> Callable[[Row], str]:
-    number = _number(column, ".2e")
-    return lambda row: f"0 of {row[trials]} {noun}" if row.get(column) == 0 else number(row)
-
-
-_CELLS = {
-    "NMSE dB": _number("nmse_db", ".2f"),
-    "BER": _rate("ber", "bits", "bits"),
-    "BLER": _rate("bler", "words", "words"),
-    "coded BER": _rate("coded_ber", "information_bits", "bits"),
-    "goodput": _number("goodput", ".4g"),
-    "bit/s/Hz": _number("spectral_efficiency", ".2f"),
-}
 
 
 def screen_table(rows: Sequence[Row]) -> str:
@@ -45,8 +28,9 @@ def screen_table(rows: Sequence[Row]) -> str:
 
 def _blocks(rows: Sequence[Row]) -> Iterator[str]:
     varying = ["snr_db"] * (_count(rows, ["snr_db"]) > 1) + varying_columns(rows)
+    metrics = [metric for metric in table_metrics(rows) if metric.heading]
     if not varying:
-        yield aligned([_single_point(row) for row in rows])
+        yield from _in_width([_single_point(row, metrics) for row in rows], 1)
         return
     # Options that only move with the first, as in a sweep of pairs, join it in the heading.
     first, places = varying[0], _count(rows, varying[:1])
@@ -59,20 +43,20 @@ def _blocks(rows: Sequence[Row]) -> Iterator[str]:
     empty = {_heading(row, across): "" for row in by_snr}
 
     is_first = True
-    for title, cell in _CELLS.items():
+    for metric in metrics:
         table = []
         for key, own in lines.items():
-            cells = {_heading(row, across): cell(row) for row in own}
+            cells = {_heading(row, across): metric.on_screen(row) for row in own}
             if any(cells.values()):
-                line = dict(zip([title, *down], key, strict=True)) | empty | cells
+                line = dict(zip([metric.heading, *down], key, strict=True)) | empty | cells
                 table.append(line | (_cost(own) if is_first else {}))
         if table:
             is_first = False
             yield from _in_width(table, 1 + len(down))
 
 
-def _single_point(row: Row) -> dict[str, str]:
-    cells = {title: cell(row) for title, cell in _CELLS.items()}
+def _single_point(row: Row, metrics: Sequence[Metric]) -> dict[str, str]:
+    cells = {metric.heading: metric.on_screen(row) for metric in metrics}
     return {"receiver": row["receiver"], **cells, **_cost([row])}
 
 

@@ -9,6 +9,7 @@ import struct
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import atomic_write, explained, make_folder
@@ -43,8 +44,9 @@ class ScoreFile:
             with atomic_write(self.path) as stream:
                 stream.write(_header(scores.dtype, len(scores)) + scores.tobytes())
             return
-        if layout != scores.dtype:
+        if not hold_same_scores(layout, scores.dtype):
             raise InputError(f"{self.path} holds other scores than this run's. Use another output.")
+        scores = require_fields(scores, layout)
         header = _header(layout, count + len(scores))
         with explained(f"Cannot write {self.path}"), self.path.open("r+b") as stream:
             for place, data in ((len(header) + count * layout.itemsize, scores.data), (0, header)):
@@ -54,8 +56,16 @@ class ScoreFile:
                 os.fsync(stream.fileno())
 
 
+def hold_same_scores(first: np.dtype, second: np.dtype) -> bool:
+    """Whether two types of record have the same fields. Releases differ in the fields' order."""
+    if first.names is None or second.names is None:
+        return first == second
+    same_names = set(first.names) == set(second.names)
+    return same_names and all(hold_same_scores(first[name], second[name]) for name in first.names)
+
+
 def _header(layout: np.dtype, count: int) -> bytes:
-    """Of a fixed length, with the count, its only changing part, in the first disk sector."""
+    """The `.npy` header. Only the count changes, and it lies within the first disk sector."""
     text = f"{{'shape': ({count:12d},), 'fortran_order': False, 'descr': {layout.descr!a}}}"
     text += " " * (-(len(text) + len(_MAGIC) + 5) % 64) + "\n"
     return _MAGIC + struct.pack("<I", len(text)) + text.encode()

@@ -72,12 +72,39 @@ def waterfall(tmp_path):
     )
 
 
-def test_a_curve_ends_with_its_errors_and_a_point_with_few_is_faint(waterfall):
+def test_a_curve_ends_with_its_errors_and_no_part_of_it_is_faint(waterfall):
     figure = load_results(waterfall).plot("ber")
-    assert points(figure, alpha=None) == [(0, 16 / 1584)]
-    assert points(figure, alpha=0.4, marker="o") == [(5, 50 / 158400)]
-    assert legend(figure) == ["bals", "faint: few errors"]
+    assert points(figure) == points(figure, alpha=None) == [(0, 16 / 1584), (5, 50 / 158400)]
+    assert legend(figure) == ["bals"]
     assert not figure.axes[0].collections
+
+
+def test_any_column_of_numbers_can_be_drawn(waterfall):
+    results = load_results(waterfall)
+    for column, value in results.rows[0].items():
+        if isinstance(value, int | float):
+            assert points(results.plot(column, bands=True))[0] == (0, value), column
+    assert results.plot("ser").axes[0].get_yscale() == "log"
+    assert points(results.plot("ser", where={"snr_db": 10})) == [(10, 0)]
+    for column, message in ("receiver", "Unknown metric"), ("outage", "have no outage"):
+        with pytest.raises(ValueError, match=message):
+            results.plot(column)
+
+
+def test_a_cdf_steps_through_the_sorted_scores_of_each_row(tmp_path):
+    nmse, errors = np.array([0.1, 0, 1e-3, 1e-2]), np.array([0, 792, 0, 396])
+    scores = records(bals={"nmse": nmse, "bit_errors": errors}, crb={"nmse": nmse / 10})
+    results = load_results(store(tmp_path, case({0: scores, 5: scores[:2]})))
+    lines = curves(results.plot("nmse_cdf", bands=True))
+    assert list(lines) == [f"{name}, SNR {snr} dB" for name in ("bals", "crb") for snr in (0, 5)]
+    # The frame with an NMSE of zero lies to the left of the axis, and still counts.
+    expected = [[-30, 0.25], [-30, 0.5], [-20, 0.75], [-10, 1]]
+    np.testing.assert_allclose(lines["bals, SNR 0 dB"].get_xydata(), expected)
+    for name, last in ("ber_cdf", 0.5), ("bit_errors_cdf", 792), ("ser_cdf", 2):
+        (line,) = curves(results.plot(name, where={"snr_db": 0})).values()
+        assert line.get_xydata()[-1].tolist() == [last, 1]
+    with pytest.raises(ValueError, match="nmse_cdf"):
+        results.plot("outage_cdf")
 
 
 def test_bounds_and_bands_are_options(waterfall, tmp_path, saved):
@@ -251,9 +278,8 @@ def test_curves_that_coincide_all_stay_visible(tmp_path):
     }
     lines = curves(load_results(store(tmp_path, case(scores))).plot())
     assert [lines[name].get_linestyle() == "-" for name in lines] == [1, 0, 0, 0, 1]
-    turns = np.array([lines[name].get_markevery() for name in names])
-    assert (turns.sum(0) == 1).all()
-    assert (turns.sum(1) == 2).all()
+    assert all(line.get_markevery() is None for line in lines.values())
+    assert len({line.get_marker() for line in lines.values()}) == 5
 
 
 def test_an_unreadable_figure_is_left_out_but_not_its_numbers(tmp_path, saved, caplog):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ntfas_torch.metrics.metric import Metric
 from ntfas_torch.results.columns import asked, by_sweep, swept_columns, varying_columns
 from ntfas_torch.results.table import Row, as_text
 
@@ -15,30 +16,6 @@ Variant = tuple[tuple[str, Any], ...]
 """Options and their values."""
 
 _CROWDED, _MOST_PANELS = 8, 16
-
-
-class Metric(NamedTuple):
-    """A column, those of its interval's ends, and whether it is a rate of errors."""
-
-    title: str
-    column: str
-    low: str
-    high: str
-    is_rate: bool = False
-
-
-def _metric(title: str, column: str, is_rate: bool = False) -> Metric:
-    return Metric(title, column, f"{column}_low", f"{column}_high", is_rate)
-
-
-METRICS = {
-    "ber": _metric("Bit error rate", "ber", is_rate=True),
-    "nmse": Metric("NMSE of the cascade (dB)", "nmse_db", "nmse_low_db", "nmse_high_db"),
-    "spectral_efficiency": _metric("Spectral efficiency (bit/s/Hz)", "spectral_efficiency"),
-    "bler": _metric("Block error rate", "bler", is_rate=True),
-    "coded_ber": _metric("Bit error rate after decoding", "coded_ber", is_rate=True),
-    "goodput": _metric("Goodput (bit per channel use)", "goodput"),
-}
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -12,19 +12,31 @@ from matplotlib.figure import Figure
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import write_text
-from ntfas_torch.results.columns import by_sweep, swept_columns
+from ntfas_torch.metrics.builtin import METRICS
+from ntfas_torch.metrics.metric import Metric
+from ntfas_torch.results.columns import by_sweep, swept_columns, table_metrics
 from ntfas_torch.results.delivery import deliver
 from ntfas_torch.results.plotting.canvas import save
-from ntfas_torch.results.plotting.charts import METRICS, Chart, View, make_chart, views
+from ntfas_torch.results.plotting.charts import Chart, View, make_chart, views
 from ntfas_torch.results.plotting.drawing import draw_chart
+from ntfas_torch.results.plotting.labels import axis_name
 from ntfas_torch.results.plotting.plot_table import plot_table
 from ntfas_torch.results.record import FigureOptions
 from ntfas_torch.results.table import Row
 
-PATTERNS = tuple(f"{stem}*.{suffix}" for stem in METRICS for suffix in ("p[nd][gf]", "dat"))
 _MOST_CURVES = 40
 
 log = logging.getLogger(__name__)
+
+
+def file_patterns(metric_names: Iterable[str]) -> tuple[str, ...]:
+    """The patterns of the files that `draw_results` may write for these metrics."""
+    endings = ("", "_vs_*", "_for_*", "_by_user")
+    stems = (name + ending for name in metric_names for ending in endings)
+    return tuple(f"{stem}.{suffix}" for stem in stems for suffix in ("p[nd][gf]", "dat"))
+
+
+PATTERNS = file_patterns(name for name, metric in METRICS.items() if metric.heading)
 
 
 def draw_results(
@@ -37,10 +49,10 @@ def draw_results(
 ) -> None:
     """Write `<metric>` against the SNR and `<metric>_vs_<name>`, as `.png`, `.pdf` and `.dat`."""
     for view, suffixes in _planned(rows, against):
-        for name, metric in METRICS.items():
+        for metric in (each for each in table_metrics(rows) if each.heading):
             if (chart := make_chart(view.rows, metric, view.against)) is None:
                 continue
-            stems = [folder / f"{name}{suffix}{ending}" for suffix in suffixes]
+            stems = [folder / f"{metric.name}{suffix}{ending}" for suffix in suffixes]
             write_numbers = partial(write_text, text=plot_table(chart))
             for stem in stems:
                 deliver(stem.with_name(f"{stem.name}.dat"), write_numbers)
@@ -61,23 +73,38 @@ def plot(
     options: FigureOptions,
 ) -> Figure:
     """One figure, which is not saved. Under `sweep_each`, it is that of the first option."""
-    columns = {each.column: name for name, each in METRICS.items()}
-    present = [name for column, name in columns.items() if any(_has(row, column) for row in rows)]
-    metric = columns.get(metric, metric)
-    if metric in METRICS and metric not in present:
-        raise InputError(f"These results have no {metric}. Plot one of: {', '.join(present)}.")
-    shown = METRICS[one_of("metric", metric, present)]
+    shown = _metric_to_plot(rows, metric)
     axes = [name for name in ("snr_db", "seconds") if name in rows[0]] + swept_columns(rows)
     one_of("axis", against, axes)
     view = views([row for row in rows if _has(row, shown.column)], against)[0]
     chart = make_chart(view.rows, shown, view.against)
     assert chart is not None
+    check_readable(chart)
+    return draw_chart(chart, labels, options)
+
+
+def check_readable(chart: Chart) -> None:
     if not _is_readable(chart):
         raise InputError(
             f"This figure would have over {_MOST_CURVES} curves. Choose some of the rows with "
             'where, as in where={"snr_db": 10}.'
         )
-    return draw_chart(chart, labels, options)
+
+
+def _metric_to_plot(rows: Sequence[Row], name: str) -> Metric:
+    """The metric of this name, or one that stands for any other column of numbers."""
+    metrics = table_metrics(rows)
+    by_name = {metric.name: metric for metric in metrics} | {each.column: each for each in metrics}
+    for column in rows[0]:
+        cells = [row[column] for row in rows if _has(row, column)]
+        if column not in by_name and all(type(cell) in (int, float) for cell in cells):
+            ends_of_rates = (end for m in metrics if m.is_rate for end in (m.low, m.high))
+            title = axis_name([column], {}) if column in swept_columns(rows) else column
+            by_name[column] = Metric(title, column, is_rate=column in ends_of_rates)
+    present = [key for key, each in by_name.items() if any(_has(row, each.column) for row in rows)]
+    if isinstance(name, str) and name in by_name and name not in present:
+        raise InputError(f"These results have no {name}. Plot one of: {', '.join(present)}.")
+    return by_name[one_of("metric", name, present)]
 
 
 def _planned(rows: Sequence[Row], against: Sequence[str]) -> list[tuple[View, list[str]]]:

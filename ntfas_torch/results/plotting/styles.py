@@ -116,21 +116,6 @@ def set_apart(looks: Sequence[Look], lines: Sequence[np.ndarray]) -> list[Look]:
     return result
 
 
-def marker_turns(lines: np.ndarray) -> np.ndarray:
-    """Which of the points (C, X) get their marker: where three or more meet, they take turns.
-
-    `lines` are as for `set_apart`, of the curves that have markers.
-    """
-    shown = np.ones(lines.shape, bool)
-    for stop, heights in enumerate(lines.T):
-        order = np.argsort(heights)[: np.isfinite(heights).sum()]
-        for crowd in np.split(order, np.flatnonzero(np.diff(heights[order]) >= _CLOSE) + 1):
-            if 2 < len(crowd) <= lines.shape[1]:
-                shown[crowd, stop] = False
-                shown[np.sort(crowd)[stop % len(crowd)], stop] = True
-    return shown | ~(shown & np.isfinite(lines)).any(axis=1, keepdims=True)
-
-
 def _coincide(first: np.ndarray, second: np.ndarray) -> bool:
     gaps = np.abs(first - second)
     gaps = gaps[np.isfinite(gaps)]
