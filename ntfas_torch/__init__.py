@@ -32,8 +32,10 @@ if TYPE_CHECKING:
     from ntfas_torch.model.effects import Effect as Effect
     from ntfas_torch.model.frames import Frames as Frames
     from ntfas_torch.model.geometric import Geometric as Geometric
+    from ntfas_torch.model.protocol import Protocol as Protocol
     from ntfas_torch.model.schedule import Schedule as Schedule
     from ntfas_torch.model.schedule_design import design_schedule as design_schedule
+    from ntfas_torch.model.slot_schedule import SlotSchedule as SlotSchedule
     from ntfas_torch.model.system import System as System
     from ntfas_torch.options.simulate import simulate as simulate
     from ntfas_torch.receivers.bals import BALSReceiver as BALSReceiver
@@ -70,6 +72,7 @@ _HOMES = {
     "Jakes": "model.channels",
     "PilotReceiver": "receivers.pilots",
     "Prior": "bals.parts",
+    "Protocol": "model.protocol",
     "Rayleigh": "model.channels",
     "RecordedChannel": "model.channels",
     "RefinedReceiver": "receivers.refined",
@@ -77,6 +80,7 @@ _HOMES = {
     "Rician": "model.channels",
     "Schedule": "model.schedule",
     "Step": "bals.step",
+    "SlotSchedule": "model.slot_schedule",
     "System": "model.system",
     "TrackingReceiver": "receivers.tracking",
     "Training": "training.outcome",

@@ -100,6 +100,11 @@ class BALSReceiver(Receiver):
         )
         self.stage2 = stage2
 
+    @property
+    def fixed_depth(self) -> bool:
+        """Whether it runs a set number of layers."""
+        return self.first_stage.layers is not None
+
     def own_parts(self) -> dict[str, Any]:
         """The parts that the user has given, by the name of their argument."""
         stage = self.first_stage

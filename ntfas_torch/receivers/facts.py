@@ -16,7 +16,6 @@ from typing import Any
 
 from torch import nn
 
-from ntfas_torch.bals.first_stage import FirstStage
 from ntfas_torch.errors import OptionError
 from ntfas_torch.model.protocol import Protocol
 from ntfas_torch.model.system import System
@@ -55,11 +54,7 @@ def workspace_of(receiver: Any, system: System) -> int:
 
 def has_fixed_depth(receiver: Any) -> bool:
     """Whether it runs a set number of layers, so that an unmet stopping rule is no fault."""
-    return any(
-        getattr(part, "fixed_depth", False) is True
-        or (isinstance(part, FirstStage) and part.layers is not None)
-        for part in _parts(receiver)
-    )
+    return any(getattr(part, "fixed_depth", False) is True for part in _parts(receiver))
 
 
 def is_built_in(receiver: Any) -> bool:
@@ -67,7 +62,10 @@ def is_built_in(receiver: Any) -> bool:
 
     Such a receiver leaves Y as it is and zeroes its failed frames. A subclass may do neither.
     """
-    homes = [getattr(part, "__module__", None) or "" for part in _parts(receiver)]
+    parts = _parts(receiver)
+    if isinstance(receiver, nn.Module):  # which may also hold plain functions, such as a stage 2
+        parts += [held for part in parts for held in vars(part).values() if callable(held)]
+    homes = [getattr(part, "__module__", None) or "" for part in parts]
     ours = "ntfas_torch."
     return homes[0].startswith(ours) and all(each.startswith((ours, "torch.")) for each in homes)
 
