@@ -35,7 +35,7 @@ def export_frames(case: Case, count: int, suffix: str, stem: Path) -> None:
             schedule.num_ports,
             schedule.phase_values,
             schedule.code_values,
-            truth.ris_to_bs.numpy(force=True),
+            truth.seen_ris_to_bs(schedule).numpy(force=True),
             truth.user_to_ris.numpy(force=True),
             truth.symbols.numpy(force=True),
             frame_axis="last" if suffix == "mat" else "first",

@@ -1,9 +1,9 @@
-"""Simulated frames: the truth, and the one path from it to what the base station receives."""
+"""Simulated frames: the truth, the one path from it to Y, and how an effect changes that path."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,8 +14,7 @@ from ntfas_torch.linalg import khatri_rao
 from ntfas_torch.model.channels import Channel, checked_draw
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws
-from ntfas_torch.model.effects import Effect
-from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.protocol import Protocol, Timeline
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.tensor_record import TensorRecord
@@ -24,11 +23,71 @@ SNR_DEFINITION = (
     "mean signal power of one received sample, summed over the K users, over the noise power: "
     "with E|Phi|^2 = 1 and unit codes and symbols, the noise variance is K / 10^(snr_db/10)"
 )
+MOST_CYCLES = 100
+"""The largest frequency offset and Doppler shift, in cycles per frame."""
 
 
 def noise_variance(users: int, snr_db: Any) -> Any:
     """K / rho, for a float or a tensor of SNRs in dB."""
     return users * 10 ** (-snr_db / 10)
+
+
+class Effect:
+    """A departure from the paper's model. Subclasses give any of its methods.
+
+    All randomness comes from `draws`, under stream names of the effect's own. An effect that
+    changes the surface or Y enters the spectral efficiency only if it also gives
+    `change_link_surface` or `link_distortion`. Otherwise its rows are marked.
+
+    Example:
+        >>> class Clipping(Effect):
+        ...     def change_received(self, received, draws):
+        ...         return received / received.abs().clamp_min(3) * 3
+        >>> frames = simulate(System(), frames=100, snr_db=10, effects=[Clipping()])
+    """
+
+    option: ClassVar[str | None] = None
+    """The option that switches a built-in effect on."""
+
+    def change_truth(
+        self, truth: "Truth", draws: Draws, system: System, channel: Channel
+    ) -> "Truth":
+        """The frames' channels, changed with `dataclasses.replace`. They serve every protocol."""
+        return truth
+
+    def change_surface(self, phases: Tensor, draws: Draws, timeline: Timeline) -> Tensor:
+        """The coefficients (F or 1, I*P, Nr) that the surface takes in place of `phases`."""
+        return phases
+
+    def change_received(self, received: Tensor, draws: Draws) -> Tensor:
+        """What the receiver gets in place of the noisy Y (F, I, P, M, T)."""
+        return received
+
+    def change_link_surface(self, phases: Tensor, draws: Draws) -> Tensor:
+        """The coefficients (F, Nr) that the surface takes in place of a link's `phases`."""
+        return phases
+
+    def link_distortion(self) -> float:
+        """The power of the noise that it adds to an RF chain, over the power of that chain's input.
+
+        This is the additive noise (Bussgang) model of `change_received`, with its gain taken out.
+        """
+        return 0.0
+
+    def element_gains(self, draws: Draws, timeline: Timeline) -> Tensor | None:
+        """The gains (Nr,) in `change_surface` that a receiver cannot tell from the columns of H."""
+        return None
+
+    @property
+    def enters_rate(self) -> bool:
+        """Whether it says what each of its changes to the frames does to the link's rate."""
+
+        def giver(method: str) -> type:
+            return next(kind for kind in type(self).__mro__ if method in vars(kind))
+
+        # A subclass that replaces the first method of a pair cannot keep its parent's second.
+        pairs = ("change_surface", "change_link_surface"), ("change_received", "link_distortion")
+        return all(issubclass(giver(of_link), giver(of_frame)) for of_frame, of_link in pairs)
 
 
 @dataclass(eq=False, repr=False)
@@ -77,6 +136,30 @@ class Truth(TensorRecord):
     def cascade(self) -> Tensor:
         """G^T ⋄ H (F, K*N, Nr)."""
         return khatri_rao(self.user_to_ris.mT, self.ris_to_bs)
+
+    def seen_ris_to_bs(self, protocol: Protocol | None) -> Tensor:
+        """H (F, N, Nr) as a receiver can learn it under `protocol`: the truth for the NMSE."""
+        return self.with_element_gains(self.ris_to_bs, protocol)
+
+    def seen_cascade(self, protocol: Protocol | None) -> Tensor:
+        """The cascade (F, K*N, Nr) of `seen_ris_to_bs`."""
+        return khatri_rao(self.user_to_ris.mT, self.seen_ris_to_bs(protocol))
+
+    def with_element_gains(self, ris_to_bs: Tensor, protocol: Protocol | None) -> Tensor:
+        """H (F, N, Nr) times the gains of a faulty surface that cannot be told from the channel."""
+        for effect in self.effects:
+            if protocol is not None and type(effect).element_gains is not Effect.element_gains:
+                gains = effect.element_gains(self._draws, protocol.timeline(ris_to_bs))
+                ris_to_bs = ris_to_bs if gains is None else ris_to_bs * gains
+        return ris_to_bs
+
+    def link_surface(self, phases: Tensor) -> Tensor:
+        """The coefficients (F, Nr) that the surface takes when a link asks for `phases`."""
+        phases = phases.to(self.ris_to_bs).expand(len(self.ris_to_bs), -1)
+        for effect in self.effects:
+            changed = effect.change_link_surface(phases, self._draws)
+            phases = _checked(effect, changed, phases, "the link's coefficients")
+        return phases
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
         moved = super().to(device, non_blocking=non_blocking)
@@ -158,6 +241,11 @@ class Frames(Truth):
     schedule: Schedule | None = None
 
     _shown = ("received", "reference")
+
+    @property
+    def cascade(self) -> Tensor:
+        """G^T ⋄ H (F, K*N, Nr), with the gains of a faulty surface that count as part of H."""
+        return self.seen_cascade(self.schedule)
 
 
 def draw_truth(

@@ -49,7 +49,9 @@ def perfect_csi(frames: Frames) -> Estimate:
     Example:
         >>> score(perfect_csi(frames), frames).ber
     """
-    return detect_knowing(frames, _schedule_of(frames), frames.received)
+    schedule = _schedule_of(frames)
+    estimate = detect_knowing(frames, schedule, frames.received)
+    return replace(estimate, ris_to_bs=frames.seen_ris_to_bs(schedule))
 
 
 class DataAidedEstimator(Receiver):
@@ -93,7 +95,9 @@ class DataAidedEstimator(Receiver):
             solution = _solution(batch, channels, noise)._replace(cfo=truth.cfo)
             return solution if self._extension is None else self._extension(solution)
 
-        return Estimate(**solve_chunk(solve, received.flatten(1, 3), truth.symbols))
+        estimate = Estimate(**solve_chunk(solve, received.flatten(1, 3), truth.symbols))
+        # Knowing the true surface, it has found H itself. The NMSE is taken on what receivers see.
+        return replace(estimate, ris_to_bs=truth.with_element_gains(estimate.ris_to_bs, schedule))
 
     def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         true_symbols = batch.reference

@@ -53,8 +53,9 @@ class Objective(LightningModule):
         return moved.with_weights(moved.phases.detach(), moved.codes)
 
     def drawn(self, truth: Truth, snr_db: float | Tensor) -> Examples:
-        received = truth.receive(self.sent(), snr_db)
-        return Examples(received, truth.reference, truth.cascade, truth.symbols, truth.direct)
+        schedule = self.sent()
+        received, cascade = truth.receive(schedule, snr_db), truth.seen_cascade(schedule)
+        return Examples(received, truth.reference, cascade, truth.symbols, truth.direct)
 
     def receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
         """The estimate of drawn frames, and the errors (F, terms) that make up the loss."""

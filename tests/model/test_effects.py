@@ -81,7 +81,7 @@ def test_a_direct_link_has_its_level_and_the_ports_covariance():
     )
 
 
-def test_a_surfaces_error_is_fixed_and_has_no_gain_of_its_own():
+def test_a_surfaces_error_is_fixed_and_adds_no_power():
     system = System(ris_elements=32, slots=64, symbols=4)
     hardware = {"ris_error_deg": 10, "ris_error_db": 1}
     first, later = (simulate(system, 2, 0, hardware=hardware, first_frame=n) for n in (0, 500))
@@ -89,7 +89,7 @@ def test_a_surfaces_error_is_fixed_and_has_no_gain_of_its_own():
     assert torch.equal(surface, later.surface(later.schedule))
     assert torch.equal(surface[0, :64], surface[0, 64:128])
     ratio = (surface[0, :64] / first.schedule.phases).numpy()
-    np.testing.assert_allclose(ratio.mean(0), 1, atol=1e-5)
+    np.testing.assert_allclose((abs(ratio) ** 2).mean(0), 1, atol=1e-5)
     assert np.angle(ratio, deg=True).std() == pytest.approx(10, rel=0.06)
     assert (20 * np.log10(abs(ratio))).std() == pytest.approx(1, rel=0.06)
 
