@@ -16,12 +16,12 @@ from ntfas_torch.options.channel_files import File
 from ntfas_torch.options.targets import WithScenario
 from ntfas_torch.receivers.bals import BALSReceiver
 from ntfas_torch.receivers.checkpoint import (
-    KINDS,
     OWN,
     Checkpoint,
     read_trained,
     shipped_checkpoint,
 )
+from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
@@ -108,7 +108,7 @@ def unrolled(
     if stored.kind == "refined":
         options["modulation"] = _known(modulation)
     if not trained and stored.kind != OWN:
-        return KINDS[stored.kind](schedule, **{**stored.options, **options})
+        return checkpoint_kinds()[stored.kind].receiver(schedule, **{**stored.options, **options})
     receiver = stored.receiver(schedule_for(stored, schedule, system, channel), **options)
     tell_of_training(stored, checkpoint or "The shipped unrolled receiver", system, channel)
     return receiver

@@ -23,13 +23,11 @@ from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.io.atomic import atomic_write, expand_home
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import LARGEST_ARRAY, System
-from ntfas_torch.receivers.bals import BALSReceiver
+from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_of
-from ntfas_torch.receivers.refined import RefinedReceiver
 
 FORMAT_VERSION = 2
 ENTRY = "ntfas"
-KINDS: dict[str, type[BALSReceiver]] = {"bals": BALSReceiver, "refined": RefinedReceiver}
 OWN = "own"
 """The kind of any other module. Only its user can say how it is built."""
 _LARGEST_FILE = 2**32
@@ -58,26 +56,15 @@ class Checkpoint:
     calibrated: Schedule | None = None
     surface: dict[str, Any] | None = None
 
-    def receiver(self, schedule: Schedule | None = None, **options: Any) -> BALSReceiver:
-        """The receiver, on its own schedule or on another with as many users.
-
-        With fewer `layers` it is the first ones, and with more it goes on classically.
-        """
+    def receiver(self, schedule: Schedule | None = None, **options: Any) -> Any:
+        """The receiver, on its own schedule or another. `options` replace the stored ones."""
         if self.kind == OWN:
             raise InputError(
                 f"{self.path} holds the weights of a module of your own, and no code. Name its "
                 "class: +catalog.mine._target_=FILE.py:Class +catalog.mine.checkpoint=FILE with "
                 "the receiver mine, or load_receiver(path, into=Class) in Python."
             )
-        schedule = self._checked(schedule)
-        receiver = KINDS[self.kind](schedule, **{**self.options, **options})
-        weights = dict(self.weights)
-        if "layers" in options:
-            for name, neutral in receiver.state_dict().items():
-                kept = weights.get(name, neutral)[: len(neutral)]
-                weights[name] = torch.cat([kept, neutral[len(kept) :]])
-        receiver.load_state_dict(weights, strict="layers" not in options)
-        return receiver
+        return checkpoint_kinds()[self.kind].restore(self, self._checked(schedule), **options)
 
     def load_into(self, module: Any, options: Mapping[str, Any] | None = None) -> nn.Module:
         """Give the weights to a module that its user has built, with `options` as its arguments."""
@@ -105,7 +92,8 @@ class Checkpoint:
     def _checked(self, schedule: Schedule | None) -> Schedule:
         if schedule is None:
             return self.calibrated or self.schedule
-        if schedule.users != self.system.users:
+        kind = checkpoint_kinds().get(self.kind)
+        if schedule.users != self.system.users and not (kind and kind.any_users):
             raise InputError(
                 f"{self.path} was trained for {self.system.users} users, and this system has "
                 f"{schedule.users}. Train one for it: ntfas-train system.users={schedule.users}."
@@ -179,14 +167,15 @@ def describe_receiver(
     channel_file: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """The checkpoint's entry for `receiver` on `schedule`."""
-    kind = next((kind for kind, made in KINDS.items() if type(receiver) is made), OWN)
+    kinds = checkpoint_kinds().values()
+    kind = next((kind for kind in kinds if type(receiver) is kind.receiver), None)
     covariance, weights = schedule.port_covariance, receiver.state_dict()
     if not all(map(torch.is_tensor, weights.values())):
         raise InputError(f"The state_dict of {type(receiver).__name__} must hold tensors only.")
     return {
         "format_version": FORMAT_VERSION,
-        "kind": kind,
-        "options": {} if kind == OWN else receiver.options(),
+        "kind": kind.name if kind else OWN,
+        "options": kind.options(receiver) if kind else {},
         "weights": {name: value.cpu().clone() for name, value in weights.items()},
         "schedule": {
             "selection": torch.tensor(schedule.selection_values),

@@ -16,7 +16,8 @@ from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.targets import DISPLAY_KEYS, build, locate
-from ntfas_torch.receivers.checkpoint import KINDS, read_trained
+from ntfas_torch.receivers.checkpoint import read_trained
+from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_holders, schedule_of
 
 
@@ -25,7 +26,7 @@ class Model:
     """What is trained.
 
     Attributes:
-        name: one of `KINDS`, or of the catalog.
+        name: a kind of checkpoint, or an entry of the catalog.
         entry: the catalog's, for a user's module.
         parts: of our own layers that are learned.
     """
@@ -41,12 +42,13 @@ class Model:
 
     @classmethod
     def parse(cls, model: Mapping[str, Any], catalog: Mapping[str, Any]) -> Self:
-        for name in catalog.keys() & KINDS.keys():
+        ours = [name for name, kind in checkpoint_kinds().items() if not kind.training_job]
+        for name in catalog.keys() & set(ours):
             raise OptionError(
                 f"{name} is trained as the options of model say. Give a module of your own "
                 "another name in the catalog."
             )
-        name = one_of("model.receiver", model["receiver"], [*KINDS, *catalog])
+        name = one_of("model.receiver", model["receiver"], [*checkpoint_kinds(), *catalog])
         init = one_of("model.init", model["init"], ("algebraic", "free"))
         learn = {"calibration": False, **model["learn"]}
         calibration = switch("model.learn.calibration", learn["calibration"])
@@ -79,10 +81,10 @@ def build_network(model: Model, scenario: Scenario) -> nn.Module:
     else:
         options: dict[str, Any] = {"init": model.init, "layers": model.layers}
         options |= {"learnable": list(model.parts), "symbols": scenario.system.symbols}
-        if model.name == "refined":
-            options |= {"modulation": scenario.constellation, "rounds": model.rounds}
-        network = receiver = KINDS[model.name](scenario.schedule, **options)
+        options |= {"modulation": scenario.constellation, "rounds": model.rounds}
+        receiver: Any = checkpoint_kinds()[model.name].untrained(scenario.schedule, **options)
         receiver.check_symbols(scenario.system.symbols)
+        network = receiver
     if model.learn_schedule or model.learn_calibration:
         if not holders_of(network, scenario.schedule):
             raise InputError(

@@ -3,11 +3,13 @@
 import logging
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from pkgutil import resolve_name
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from ntfas_torch.io.write import write_arrays
 from ntfas_torch.receivers.checkpoint import read_checkpoint
+from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 from ntfas_torch.results.folder import claim_folder
 from ntfas_torch.results.table import write_table
 from ntfas_torch.training.callbacks import BEST, LAST, METRICS
@@ -35,6 +37,10 @@ def train(
 
     `to_resume` is the option that leads back to the folder, if that is not `output=folder`.
     """
+    kind = checkpoint_kinds().get(str(options["model"].get("receiver")))
+    # An entry of the user's catalog keeps its name, also if the package has taken it since.
+    if kind and kind.training_job and kind.name not in options.get("catalog", {}):
+        return resolve_name(kind.training_job)(options, folder, typed, to_resume)
     with TemporaryDirectory(prefix="ntfas-train-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
         plan, identity = plan_run(options, typed, scratch)
