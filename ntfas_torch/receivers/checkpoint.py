@@ -19,6 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ntfas_torch.aliases import moved_names
 from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.io.atomic import atomic_write, expand_home
 from ntfas_torch.model.schedule import Schedule
@@ -273,3 +274,9 @@ def read_trained(path: Path | str) -> Checkpoint:
 def plain_values(options: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of a user's module as a checkpoint can hold them: any other object by type."""
     return json.loads(json.dumps(dict(options), default=lambda value: type(value).__name__))
+
+
+def __getattr__(name: str) -> Any:
+    if name == "KINDS":
+        return {name: kind.receiver for name, kind in checkpoint_kinds().items()}
+    return moved_names(__name__)(name)
