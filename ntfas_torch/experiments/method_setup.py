@@ -19,15 +19,15 @@ from ntfas_torch.experiments.options import CaseOptions
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.effects import Effect, SurfaceError
 from ntfas_torch.model.payload import Payload
-from ntfas_torch.model.protocol import Protocol
-from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.protocol import Protocol, check_protocol, has_timeline
+from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.options.codes import build_coding
 from ntfas_torch.options.receiver_config import ReceiverConfig
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.sizes import working_sizes
 from ntfas_torch.receivers.calibration import load_calibration
 from ntfas_torch.receivers.checkpoint import read_trained
-from ntfas_torch.receivers.facts import effect_limits, protocol_of
+from ntfas_torch.receivers.facts import effect_limits, own_protocol, protocol_of
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_of
 
 log = logging.getLogger(__name__)
@@ -132,16 +132,16 @@ def _protocol(
     """What its frames are sent under: the run's schedule, unless it has brought its own."""
     if (stored := entry.weights) is not None and stored.learned_schedule:
         return stored.schedule
-    own = protocol_of(receiver)
-    held = schedule_of(receiver) if own is None and isinstance(receiver, nn.Module) else None
+    is_silent = protocol_of(receiver) is None and isinstance(receiver, nn.Module)
+    held = schedule_of(receiver) if is_silent else None
     if held is not None and schedule_differences(held, believed):
         log.warning(
             f"A part of {entry.name} holds another schedule than the run's, but {entry.name} is "
             "sent the run's frames. To send them under that schedule, keep it as self.schedule."
         )
-    if own is None or (isinstance(own, Schedule) and not schedule_differences(own, believed)):
+    if (own := own_protocol(receiver, believed)) is None:
         return scenario.schedule
-    if isinstance(own, Schedule):
+    if is_ntfas(own):
         sizes = scenario.system
         if own.system(sizes.symbols, sizes.references) != sizes:
             raise OptionError(
@@ -150,6 +150,9 @@ def _protocol(
             )
         if not entry.checkpoint:
             log.info(f"{entry.name} sends its frames under its own schedule.")
+    check_protocol(own, scenario.system, scenario.device, scenario.ris_states)
+    if not has_timeline(own):  # one frame shows whether it carries the run's effects
+        scenario.truth(scenario.draws(0, 1)).mixing(own)
     return own
 
 

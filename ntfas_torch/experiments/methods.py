@@ -31,8 +31,8 @@ class FrameBatch:
 
     draws: Draws
     truth: Truth
-    _kept: dict[Any, Tensor] = field(default_factory=dict)
-    _received: tuple[Protocol, float, Tensor] | None = None
+    _kept: dict[Any, Any] = field(default_factory=dict)
+    _received: tuple[int, float, Tensor] | None = None
     _others: dict[Payload, "FrameBatch"] = field(default_factory=dict)
 
     def carrying(self, payload: Payload | None) -> "FrameBatch":
@@ -47,12 +47,19 @@ class FrameBatch:
             self._kept[key] = compute()
         return self._kept[key]
 
+    def once_for(
+        self, protocol: Protocol | None, name: str, compute: Callable[[], Tensor]
+    ) -> Tensor:
+        """`once` for each protocol. A user's may have no hash, so it is known by its identity."""
+        self._kept["protocol", id(protocol)] = protocol  # while it is kept, its id is not reused
+        return self.once((name, id(protocol)), compute)
+
     def received(self, protocol: Protocol, snr_db: float) -> Tensor:
         """Y under `protocol`. The latest is kept for the next method."""
-        if self._received is None or self._received[:2] != (protocol, snr_db):
+        if self._received is None or self._received[:2] != (id(protocol), snr_db):
             self._received = None  # frees its memory for the next
-            signal = self.once(protocol, lambda: self.truth.signal(protocol))
-            self._received = protocol, snr_db, self.truth.add_noise(signal, snr_db)
+            signal = self.once_for(protocol, "signal", lambda: self.truth.signal(protocol))
+            self._received = id(protocol), snr_db, self.truth.add_noise(signal, snr_db)
         return self._received[2]
 
 

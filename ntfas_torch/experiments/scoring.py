@@ -130,5 +130,5 @@ def clock(device: torch.device) -> float:
 
 
 def _protocol_rank(case: Case, name: str) -> int:
-    protocols = [configured.method.protocol for configured in case.methods.values()]
-    return protocols.index(case.methods[name].method.protocol)
+    protocols = [id(configured.method.protocol) for configured in case.methods.values()]
+    return protocols.index(id(case.methods[name].method.protocol))

@@ -12,7 +12,7 @@ from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.linalg import is_readable
 from ntfas_torch.metrics.fisher import Sounding, relative_bound
 from ntfas_torch.model.effects import DirectLink, Effect
-from ntfas_torch.model.frames import Frames, noise_variance
+from ntfas_torch.model.frames import Frames, noise_variance, ntfas_schedule
 from ntfas_torch.model.identifiability import check_identifiable
 from ntfas_torch.model.schedule import Schedule
 
@@ -38,9 +38,7 @@ def cramer_rao_bound(frames: Frames, snr_db: float, known_symbols: bool = False)
         >>> frames = simulate(System(), frames=100, snr_db=10)
         >>> bound_db = 10 * cramer_rao_bound(frames, snr_db=10).mean().log10()
     """
-    if not isinstance(frames, Frames) or frames.schedule is None:
-        raise InputError("The bound needs the truth and the schedule: give it simulate's frames.")
-    schedule, length = frames.schedule, frames.symbols.shape[-1]
+    schedule, length = ntfas_schedule(frames, "The bound"), frames.symbols.shape[-1]
     variance = noise_variance(schedule.users, real_number("snr_db", snr_db, -1000, 1000))
     known = length if switch("known_symbols", known_symbols) else frames.references
     check_crb_size(schedule)

@@ -15,6 +15,7 @@ from ntfas_torch.metrics.attempt import Attempt
 from ntfas_torch.metrics.builtin import METRICS
 from ntfas_torch.metrics.metric import Metric
 from ntfas_torch.model.frames import Frames
+from ntfas_torch.model.schedule import is_ntfas
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -47,7 +48,8 @@ def _measure(name: str, function: Callable[[Any, Frames], Any], attempt: Attempt
     frames = ScoredFrames(
         **vars(attempt.truth),
         received=attempt.received(),
-        schedule=attempt.protocol,
+        schedule=attempt.protocol if is_ntfas(attempt.protocol) else None,
+        protocol=None if is_ntfas(attempt.protocol) else attempt.protocol,
         snr_db=attempt.snr_db,
     )
     # The function gets copies, because other metrics and receivers go on to use these tensors.

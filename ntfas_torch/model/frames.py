@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
@@ -14,8 +14,8 @@ from ntfas_torch.linalg import khatri_rao
 from ntfas_torch.model.channels import Channel, checked_draw
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import Draws
-from ntfas_torch.model.protocol import Protocol, Timeline
-from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.protocol import Protocol, Timeline, checked_mixing, has_timeline, refusal
+from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.system import System
 from ntfas_torch.tensor_record import TensorRecord
 
@@ -109,6 +109,7 @@ class Truth(TensorRecord):
         user_to_ris_by_slot: (F, I*P, Nr, K), if the users move. Its last slot is G.
         bits: (F, K, B), the information bits, if they were coded or given.
         coding: how they were made into symbols, if by a channel code.
+        frame_shape: the system's (I, P, M), for a protocol that does not state its own.
     """
 
     ris_to_bs: Tensor
@@ -126,6 +127,7 @@ class Truth(TensorRecord):
     coding: CodedLink | None = None
     effects: tuple[Effect, ...] = ()
     draws: Draws | None = None
+    frame_shape: tuple[int, int, int] | None = None
 
     @property
     def reference(self) -> Tensor:
@@ -173,7 +175,7 @@ class Truth(TensorRecord):
     def signal(self, protocol: Protocol) -> Tensor:
         """The noise-free Y, as (F, I, P, M, T). It serves every SNR."""
         sent = self.symbols if self.cfo is None else self.symbols * self.ramp(protocol)
-        return (self.mixing(protocol) @ sent).unflatten(-2, protocol.frame_shape)
+        return (self.mixing(protocol) @ sent).unflatten(-2, self._shape_under(protocol))
 
     def add_noise(self, signal: Tensor, snr_db: float | Tensor) -> Tensor:
         """Y (F, I, P, M, T) at one SNR, or at one per frame (F,), as the receiver gets it."""
@@ -194,16 +196,17 @@ class Truth(TensorRecord):
         """The true A (F, I*P*M, K) at the start of each slot, so that Y = A (X ∘ ramp) + noise."""
         h, g = self.ris_to_bs, self.user_to_ris_by_slot
         if not self.effects and all(each is None for each in (g, self.direct, self.cfo)):
-            return protocol.mixing(h, self.user_to_ris)
+            return checked_mixing(protocol, h, self.user_to_ris, self._shape_under(protocol))
+        if not has_timeline(protocol):
+            return self._mixing_without_timeline(protocol)
         timeline = protocol.timeline(h)
         reflected = h[:, timeline.ports] * self.surface(protocol).unsqueeze(2)
         rows = reflected @ (self.user_to_ris.unsqueeze(1) if g is None else g)
         if self.direct is not None:
             rows = rows + self.direct[:, timeline.ports]
-        codes, slots = timeline.codes, len(timeline.codes)
+        codes = timeline.codes
         if self.cfo is not None:
-            before_last = torch.arange(1 - slots, 1, device=h.device).to(self.cfo) / slots
-            codes = codes * _turn(before_last[:, None] * self.cfo.unsqueeze(1))
+            codes = codes * _turn_by_slot(self.cfo, len(codes))
         return (rows * codes.unsqueeze(-2)).flatten(1, 2)
 
     def surface(self, protocol: Protocol) -> Tensor:
@@ -221,9 +224,39 @@ class Truth(TensorRecord):
         """The offset's turn (F, K, T) within a slot, which is 1 at its first symbol."""
         if self.cfo is None:
             return torch.ones_like(self.symbols)
-        length, slots = self.symbols.shape[-1], math.prod(protocol.frame_shape[:2])
+        length, slots = self.symbols.shape[-1], math.prod(self._shape_under(protocol)[:2])
         times = torch.arange(length, device=self.cfo.device).to(self.cfo) / (slots * length)
         return _turn(self.cfo.unsqueeze(-1) * times)
+
+    def _mixing_without_timeline(self, protocol: Protocol) -> Tensor:
+        """The true A under the effects that need to know nothing but the protocol's own A."""
+        for effect in self.effects:
+            if type(effect).change_surface is not Effect.change_surface:
+                name = effect.option or type(effect).__name__
+                raise refusal(protocol, name, "which coefficients the surface takes")
+        if self.direct is not None:
+            raise refusal(protocol, "direct_db", "the ports and codes that a direct link meets")
+        shape = self._shape_under(protocol)
+        slots = shape[0] * shape[1]
+
+        def by_slot(user_to_ris: Tensor) -> Tensor:
+            mixing = checked_mixing(protocol, self.ris_to_bs, user_to_ris, shape)
+            return mixing.unflatten(1, (slots, -1))
+
+        if self.user_to_ris_by_slot is None:
+            rows = by_slot(self.user_to_ris)
+        else:  # each slot takes its rows from the A of its own G
+            each = enumerate(self.user_to_ris_by_slot.unbind(1))
+            rows = torch.stack([by_slot(g)[:, slot].clone() for slot, g in each], 1)
+        if self.cfo is not None:
+            rows = rows * _turn_by_slot(self.cfo, slots).unsqueeze(-2)
+        return rows.flatten(1, 2)
+
+    def _shape_under(self, protocol: Protocol) -> tuple[int, int, int]:
+        shape = protocol.frame_shape or self.frame_shape
+        if shape is None:
+            raise InputError(f"{type(protocol).__name__} needs frame_shape, which is (I, P, M).")
+        return shape
 
     @property
     def _draws(self) -> Draws:
@@ -234,18 +267,46 @@ class Truth(TensorRecord):
 
 @dataclass(eq=False, repr=False)
 class Frames(Truth):
-    """The truth, with `received` Y (F, I, P, M, T) and the `schedule` that it was sent under."""
+    """The truth, and what the base station receives.
+
+    Attributes:
+        received: Y (F, I, P, M, T).
+        schedule: the system's NTFAS schedule.
+        protocol: what Y was sent under, if that is not `schedule`.
+    """
 
     received: Tensor
     _: KW_ONLY
     schedule: Schedule | None = None
+    protocol: Protocol | None = None
 
     _shown = ("received", "reference")
 
     @property
     def cascade(self) -> Tensor:
         """G^T ⋄ H (F, K*N, Nr), with the gains of a faulty surface that count as part of H."""
-        return self.seen_cascade(self.schedule)
+        return self.seen_cascade(self.schedule if self.protocol is None else self.protocol)
+
+
+def sent_under(frames: Frames, user: str) -> Protocol:
+    """The protocol of frames from `simulate`. `user` names what needs it, for the error."""
+    if not isinstance(frames, Frames) or (frames.protocol is None and frames.schedule is None):
+        raise InputError(
+            f"{user} needs the truth and the schedule, and was given a {type(frames).__name__}. "
+            "Pass it all that simulate returns."
+        )
+    return cast(Protocol, frames.schedule if frames.protocol is None else frames.protocol)
+
+
+def ntfas_schedule(frames: Frames, user: str) -> Schedule:
+    """`sent_under`, for a `user` that holds only for the paper's protocol."""
+    protocol = sent_under(frames, user)
+    if not is_ntfas(protocol):
+        raise InputError(
+            f"{user} holds only for the NTFAS protocol, and these frames were sent under "
+            f"{type(protocol).__name__}. Simulate them without protocol= to get that reference."
+        )
+    return protocol
 
 
 def draw_truth(
@@ -268,6 +329,7 @@ def draw_truth(
         constellation,
         effects=tuple(effects),
         draws=draws,
+        frame_shape=(system.blocks, system.slots, system.rf_chains),
     )
     for effect in effects:
         truth = _checked_truth(effect, effect.change_truth(truth, draws, system, channel), system)
@@ -294,6 +356,12 @@ def _with_final_turn(truth: Truth, slots: int) -> Truth:
         direct=None if direct is None else direct * turn,
         user_to_ris_by_slot=None if by_slot is None else by_slot * turn.unsqueeze(1),
     )
+
+
+def _turn_by_slot(cfo: Tensor, slots: int) -> Tensor:
+    """The offset's turn (F, I*P, K) at the start of each slot, which is 1 in the last."""
+    before_last = torch.arange(1 - slots, 1, device=cfo.device).to(cfo) / slots
+    return _turn(before_last[:, None] * cfo.unsqueeze(1))
 
 
 def _turn(cycles: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -181,6 +181,11 @@ class Schedule(Protocol):
         rows = rows.unflatten(-3, (blocks, chains)).transpose(-3, -2)
         coded = rows * self.codes.to(ris_to_bs)[:, None, None]
         return coded.reshape(*coded.shape[:-4], blocks * slots * chains, self.users)
+
+
+def is_ntfas(protocol: Any) -> TypeGuard[Schedule]:
+    """Whether it is a `Schedule`, and has not replaced the paper's A with another."""
+    return isinstance(protocol, Schedule) and type(protocol).mixing is Schedule.mixing
 
 
 def composite_channel(ris_to_bs: Tensor, phases: Tensor, user_to_ris: Tensor) -> Tensor:

@@ -16,8 +16,9 @@ from ntfas_torch.model.draws import Draws, choose_device, complex_dtype
 from ntfas_torch.model.effects import Effect
 from ntfas_torch.model.frames import Frames, draw_truth
 from ntfas_torch.model.payload import Payload
+from ntfas_torch.model.protocol import Protocol, check_protocol
 from ntfas_torch.model.ris_states import check_on_states
-from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.site import at_site
 from ntfas_torch.model.system import System
@@ -32,6 +33,7 @@ def simulate(
     frames: int,
     snr_db: float,
     *,
+    protocol: Protocol | None = None,
     symbols: int | None = None,
     references: int | None = None,
     modulation: Any = "16psk",
@@ -56,6 +58,8 @@ def simulate(
         schedule: a `Schedule`, or a `System` to design one for. `frames.schedule` holds it.
         frames: how many.
         snr_db: `math.inf` gives noise-free frames.
+        protocol: another way to send the same H, G, X and noise: a `SlotSchedule`, or your own
+            `Protocol`. `frames.protocol` holds it.
         symbols: T, in place of the system's.
         references: R, in place of the system's.
         modulation: a name, or points of unit mean energy in label order.
@@ -104,9 +108,16 @@ def simulate(
             sizes, covariance, direct_link=direct_db is not None, ris_states=states
         )
     elif not isinstance(schedule, Schedule):
-        raise InputError(f"simulate needs a System or a Schedule, not a {type(schedule).__name__}.")
-    check_on_states(schedule.phase_values, states)
+        raise InputError(
+            f"simulate needs a System or a Schedule, not a {type(schedule).__name__}. To send "
+            "frames in another way, call simulate(System(...), frames, snr_db, protocol=...)."
+        )
     system = schedule.system(symbols, references)
+    sent = schedule if protocol is None else protocol
+    if protocol is None:
+        check_on_states(schedule.phase_values, states)
+    else:
+        check_protocol(protocol, system, draws.device, states)
     if draws.device.type != "meta":
         check_own_channel(channel, system, draws.device)
     constellation = Constellation(modulation)
@@ -118,10 +129,12 @@ def simulate(
             )
     payload = Payload(system, build_coding(code, code_rate, system, constellation), pilots)
     truth = payload.fill(draw_truth(draws, system, channel, constellation, built), draws, bits)
-    received = truth.receive(schedule, snr_db)
+    received = truth.receive(sent, snr_db)
+    if is_ntfas(protocol):
+        schedule, protocol = protocol.refreshed(), None
     if system != schedule.system():
         schedule = schedule.replace(symbols=system.symbols, references=system.references)
-    return Frames(**vars(truth), received=received, schedule=schedule)
+    return Frames(**vars(truth), received=received, schedule=schedule, protocol=protocol)
 
 
 def _named_channel(channel: Any) -> Channel:

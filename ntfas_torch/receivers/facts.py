@@ -18,13 +18,21 @@ from torch import nn
 
 from ntfas_torch.errors import OptionError
 from ntfas_torch.model.protocol import Protocol
+from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.system import System
+from ntfas_torch.receivers.held_schedule import schedule_differences
 
 
 def protocol_of(receiver: Any) -> Protocol | None:
     """The protocol that its frames must be sent under, if it names one."""
     named = (getattr(receiver, name, None) for name in ("protocol", "schedule"))
     return next((each for each in named if isinstance(each, Protocol)), None)
+
+
+def own_protocol(receiver: Any, given: Schedule) -> Protocol | None:
+    """Its protocol, unless it names none or has kept the schedule that it was `given`."""
+    own = protocol_of(receiver)
+    return None if is_ntfas(own) and not schedule_differences(own, given) else own
 
 
 def effect_limits(receiver: Any) -> dict[str, float] | None:

@@ -14,9 +14,8 @@ from ntfas_torch.bals.second_stage import separate
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import energy, inner, inverse, positive, real_diagonal, row_gram
 from ntfas_torch.model.effects import Effect, Mobility
-from ntfas_torch.model.frames import Frames, Truth
+from ntfas_torch.model.frames import Frames, Truth, ntfas_schedule, sent_under
 from ntfas_torch.model.protocol import Protocol
-from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.batch import solve_chunk
 from ntfas_torch.receivers.estimate import Estimate
@@ -37,7 +36,8 @@ def data_aided(frames: Frames) -> Estimate:
     Example:
         >>> score(data_aided(frames), frames).nmse_db
     """
-    return DataAidedEstimator(_schedule_of(frames)).knowing(frames, frames.received)
+    schedule = ntfas_schedule(frames, "The genie data_aided")
+    return DataAidedEstimator(schedule).knowing(frames, frames.received)
 
 
 def perfect_csi(frames: Frames) -> Estimate:
@@ -49,9 +49,9 @@ def perfect_csi(frames: Frames) -> Estimate:
     Example:
         >>> score(perfect_csi(frames), frames).ber
     """
-    schedule = _schedule_of(frames)
-    estimate = detect_knowing(frames, schedule, frames.received)
-    return replace(estimate, ris_to_bs=frames.seen_ris_to_bs(schedule))
+    protocol = sent_under(frames, "The genie perfect_csi")
+    estimate = detect_knowing(frames, protocol, frames.received)
+    return replace(estimate, ris_to_bs=frames.seen_ris_to_bs(protocol))
 
 
 class DataAidedEstimator(Receiver):
@@ -144,15 +144,6 @@ def detect_with_perfect_csi(
     """Least-squares X (F, K, T) from Y (F, I, P, M, T) and the true H and G, with no effect."""
     adjoint = protocol.mixing(true_ris_to_bs, true_user_to_ris).mT.contiguous().conj_physical()
     return detect(received.flatten(1, 3), adjoint).symbols
-
-
-def _schedule_of(frames: Frames) -> Schedule:
-    if not isinstance(frames, Frames) or frames.schedule is None:
-        raise InputError(
-            f"A genie needs the truth, and was given a {type(frames).__name__}. Pass it all that "
-            "simulate returns."
-        )
-    return frames.schedule
 
 
 def _has_part(truth: Truth, method: str) -> bool:

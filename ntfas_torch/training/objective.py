@@ -11,10 +11,12 @@ from torch import Tensor, nn
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.frames import Truth
+from ntfas_torch.model.protocol import check_protocol
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.call import run_receiver
 from ntfas_torch.receivers.checkpoint import OWN, describe_receiver, plain_values
 from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.receivers.facts import own_protocol, protocol_of
 from ntfas_torch.training.calibration import Calibration
 from ntfas_torch.training.examples import Examples
 from ntfas_torch.training.losses import beyond_misfit, misfit, supervised_errors
@@ -40,6 +42,7 @@ class Objective(LightningModule):
         self.calibration = Calibration(nominal) if plan.model.learn_calibration else None
         self.follows_loss = has_weights(receiver) or plan.learn_schedule
         self.holders = holders_of(receiver, nominal)
+        self.has_own_protocol = plan.recordings is None and _has_own_protocol(receiver, plan)
 
     def sent(self) -> Schedule:
         """The schedule that frames are drawn under."""
@@ -53,8 +56,9 @@ class Objective(LightningModule):
         return moved.with_weights(moved.phases.detach(), moved.codes)
 
     def drawn(self, truth: Truth, snr_db: float | Tensor) -> Examples:
-        schedule = self.sent()
-        received, cascade = truth.receive(schedule, snr_db), truth.seen_cascade(schedule)
+        protocol = protocol_of(self.receiver) if self.has_own_protocol else self.sent()
+        assert protocol is not None
+        received, cascade = truth.receive(protocol, snr_db), truth.seen_cascade(protocol)
         return Examples(received, truth.reference, cascade, truth.symbols, truth.direct)
 
     def receive(self, truth: Truth, snr_db: float | Tensor) -> tuple[Estimate, Tensor]:
@@ -117,3 +121,18 @@ class Objective(LightningModule):
         finally:
             for part, kept in zip(holders, own, strict=True):
                 part.schedule = kept
+
+
+def _has_own_protocol(receiver: nn.Module, plan: Plan) -> bool:
+    """Whether its frames are sent under another protocol than the run's, as in a comparison."""
+    scenario = plan.scenario
+    if (protocol := own_protocol(receiver, scenario.schedule)) is None:
+        return False
+    if plan.learn_schedule or plan.model.learn_calibration or plan.loss != "supervised":
+        raise InputError(
+            f"{plan.model.name} sends its frames under its own protocol. A learned schedule, a "
+            "calibration and the self-supervised loss all need the run's schedule. Train it with "
+            "loss=supervised, and without model.learn.schedule and model.learn.calibration."
+        )
+    check_protocol(protocol, scenario.system, scenario.device, scenario.ris_states)
+    return True
