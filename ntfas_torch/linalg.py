@@ -10,8 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntfas_torch.constants import constant
+
 _TINY = 4
 """Matrices up to this size multiply faster entry by entry, with the batch last in memory."""
+_MANY = 64
+"""That pays from this number of matrices on. For fewer, the number of operations matters more."""
 
 
 def as_complex(values: Any) -> Tensor:
@@ -30,23 +34,29 @@ def is_readable(tensor: Tensor) -> bool:
 
 def squared_magnitude(values: Tensor) -> Tensor:
     """|z|², without the square root of `abs`, which is slow and not smooth at 0."""
-    return (values * values.conj()).real
+    return (values * values.conj_physical()).real
 
 
 def inner(left: Tensor, right: Tensor, dims: int = 2) -> Tensor:
     """Re sum(conj(left) * right) over the last `dims` axes."""
     pairs = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
-    return pairs.flatten(-dims - 1).sum(-1)
+    return pairs.sum(_last_axes(dims + 1))
 
 
 def energy(values: Tensor, dims: int = 2) -> Tensor:
     """sum(|values|²) over the last `dims` axes."""
-    return inner(values, values, dims)
+    pairs = torch.view_as_real(values.resolve_conj())
+    return (pairs * pairs).sum(_last_axes(dims + 1))
+
+
+def _last_axes(count: int) -> tuple[int, ...]:
+    return tuple(range(-count, 0))
 
 
 def row_gram(rows: Tensor) -> Tensor:
     """V V^H (..., n, n) of rows V (..., n, m)."""
-    return rows @ rows.conj_physical().mT
+    adjoint = rows.conj_physical().mT
+    return rows.bmm(adjoint) if rows.ndim == 3 else rows @ adjoint
 
 
 def real_diagonal(matrix: Tensor) -> Tensor:
@@ -68,7 +78,11 @@ def unit_phase(values: Tensor) -> Tensor:
 
 def identity_like(matrix: Tensor) -> Tensor:
     """One identity of the size, precision and device of the square matrices (..., n, n)."""
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return _identity(matrix.shape[-1], matrix)
+
+
+def _identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def inverse(gram: Tensor, ridge: Tensor | None = None) -> Tensor:
@@ -89,9 +103,14 @@ def solve(gram: Tensor, vector: Tensor) -> Tensor:
 
 
 def _loaded(gram: Tensor, roundings: int = 1) -> Tensor:
-    loaded = gram.clone()
-    loaded.diagonal(dim1=-2, dim2=-1).mul_(1 + roundings * torch.finfo(gram.dtype).eps)
-    return loaded
+    size = gram.shape[-1]
+    if size > _MANY:  # not worth keeping
+        return gram * _loading(size, roundings, gram)
+    return gram * constant(_loading, gram, size, roundings)
+
+
+def _loading(size: int, roundings: int, like: Tensor) -> Tensor:
+    return 1 + roundings * torch.finfo(like.dtype).eps * _identity(size, like)
 
 
 def whitener(gram: Tensor) -> Tensor:
@@ -101,8 +120,9 @@ def whitener(gram: Tensor) -> Tensor:
     failing. A failure all the same comes back as NaN.
     """
     factor, info = torch.linalg.cholesky_ex(_loaded(gram, 4 * gram.shape[-1]))
-    factor = torch.where(info[..., None, None] == 0, factor, torch.nan)
-    return torch.linalg.solve_triangular(factor, identity_like(gram), upper=False)
+    factor = factor.masked_fill(info.bool().view(*info.shape, 1, 1), torch.nan)
+    identity = constant(_identity, gram, gram.shape[-1])
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
 
 
 def top_eigenvector(gram: Tensor, squarings: int | None = None) -> Tensor:
@@ -115,16 +135,17 @@ def top_eigenvector(gram: Tensor, squarings: int | None = None) -> Tensor:
         squarings = 12 if gram.dtype == torch.complex128 else 6
     size = gram.shape[-1]
     power = gram.reshape(-1, size, size)
-    if size <= _TINY:
+    by_entry = size <= _TINY and len(power) >= _MANY
+    if by_entry:
         power = power.permute(1, 2, 0).contiguous().permute(2, 0, 1)
     for done in range(squarings):
         if done % 3 == 0:  # from unit trace, three squarings cannot underflow
-            power = power * positive(real_diagonal(power).sum(-1)).reciprocal()[:, None, None]
-        power = _tiny_square(power) if size <= _TINY else power @ power
-    strongest = real_diagonal(power).max(-1).indices  # five times as fast as argmax
-    column = power.gather(-1, strongest[:, None, None].expand(-1, size, 1)).squeeze(-1)
-    column = column * positive(real_diagonal(power).sum(-1, keepdim=True)).reciprocal()
-    return (column * positive(energy(column, 1)).rsqrt()[:, None]).reshape(gram.shape[:-1])
+            power = power * positive(real_diagonal(power).sum(-1)).reciprocal().view(-1, 1, 1)
+        power = _tiny_square(power) if by_entry else power.bmm(power)
+    peak, strongest = real_diagonal(power).max(-1)
+    column = power.gather(-1, strongest.view(-1, 1, 1).expand(-1, size, 1))
+    column = column * positive(peak).reciprocal().view(-1, 1, 1)
+    return (column * positive(energy(column)).rsqrt().view(-1, 1, 1)).reshape(gram.shape[:-1])
 
 
 def _tiny_square(matrices: Tensor) -> Tensor:

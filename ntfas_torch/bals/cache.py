@@ -26,7 +26,7 @@ def in_cache(
 
     The first axis of all arguments and results is the frame's, and `work` keeps frames apart.
     """
-    if not fits_cache(samples):
+    if samples.nbytes <= _BYTES_PER_THREAD or not fits_cache(samples):
         return work(samples, *others)
     size = _frames_per_thread(samples) * torch.get_num_threads()
     if len(samples) <= size:

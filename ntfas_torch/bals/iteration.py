@@ -108,7 +108,7 @@ class LayerRunner:
         moved = (step.detection.symbols - step.correlated[0]).detach()
         if step.layer == 0 and (basis := self.start.start_basis) is not None:
             # One update corrects the start's row space for good. Only the rest converges slowly.
-            moved = moved @ basis.conj_physical().mT
+            moved = moved.bmm(basis.conj_physical().mT)
         return step.detection.fitted_energy(moved)
 
     def _has_settled(self, step: Step, state: State, last: State) -> Tensor:

@@ -11,7 +11,16 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.bals.cache import in_cache
-from ntfas_torch.linalg import inner, inverse, positive, real_diagonal, row_gram, squared_magnitude
+from ntfas_torch.constants import constant
+from ntfas_torch.linalg import (
+    energy,
+    inner,
+    inverse,
+    positive,
+    real_diagonal,
+    row_gram,
+    squared_magnitude,
+)
 from ntfas_torch.model.schedule import Schedule
 
 
@@ -26,7 +35,7 @@ class Detection(NamedTuple):
 
     def fitted_energy(self, symbols: Tensor) -> Tensor:
         """|A X|² (B,) for any X."""
-        return inner(symbols, self.gram @ symbols)
+        return inner(symbols, self.gram.bmm(symbols))
 
 
 def correlate(samples: Tensor, symbols: Tensor) -> Tensor:
@@ -61,6 +70,8 @@ class LeastSquares:
         phases: Theta (P, Nr).
         code_grams: (N, K, K), conj(W_n) with W_n[k,l] = sum of C[i,k] conj(C[i,l]) over the
             blocks that sound port n.
+        port_weights: (N, 1), the square root of `port_energy`.
+        phase_filters: `matched_filters(phases)`.
     """
 
     def __init__(self, schedule: Schedule, like: Tensor) -> None:
@@ -78,13 +89,27 @@ class LeastSquares:
         self._row_codes = codes.mT[:, :, None].expand(-1, blocks, slots * chains).flatten(1)
         # Rows that visit each entry of Phi. Padding points at a code of zero.
         rows = torch.as_tensor(rows_by_target(entries), device=like.device)
-        self._visit_codes = torch.nn.functional.pad(self._row_codes, (0, 1))[:, rows]
+        visit_codes = torch.nn.functional.pad(self._row_codes, (0, 1))[:, rows]
+        strength = positive(squared_magnitude(visit_codes).sum(1, keepdim=True)).rsqrt()
+        self._visit_codes = visit_codes.unbind(1)
+        self._unit_visit_codes = (visit_codes * strength).unsqueeze(1).unbind(2)
+        self._port_energy = real_diagonal(self.code_grams).mean(-1)
+        self.port_weights = self._port_energy.sqrt().unsqueeze(-1)
+        self.phase_filters = matched_filters(self.phases)
         self._visit_rows = rows.clamp_max(len(entries) - 1).flatten()
+
+    @classmethod
+    def shared(cls, schedule: Schedule, like: Tensor) -> "LeastSquares":
+        """The same, but built only once while the schedule's phases and codes stay as they are."""
+        weights = schedule.phases, schedule.codes
+        if any(each.requires_grad or each.is_inference() for each in weights):
+            return cls(schedule, like)
+        return constant(_for_weights, like, schedule, *((each, each._version) for each in weights))
 
     @property
     def port_energy(self) -> Tensor:
         """(N,): the code energy that reaches each port. For unit codes, its number of visits."""
-        return real_diagonal(self.code_grams).mean(-1)
+        return self._port_energy
 
     def pool(self, rows: Tensor) -> Tensor:
         """The sum of conj(C[i,k]) rows[k, (i,p,m)] over the visits (i,m) to each port.
@@ -95,12 +120,11 @@ class LeastSquares:
 
     def pool_for_each_user(self, rows: Tensor) -> Tensor:
         """All L rows (B, L, I*P*M) pooled with each code, at unit energy: (B, K, L, N*P)."""
-        strength = positive(squared_magnitude(self._visit_codes).sum(1, keepdim=True)).rsqrt()
-        return self._sum_of_visits(rows.unsqueeze(1), (self._visit_codes * strength).unsqueeze(1))
+        return self._sum_of_visits(rows.unsqueeze(1), self._unit_visit_codes)
 
-    def _sum_of_visits(self, rows: Tensor, weights: Tensor) -> Tensor:
-        visits = _take(rows, self._visit_rows).unflatten(-1, weights.shape[-2:])
-        pairs = zip(visits.unbind(-2), weights.unbind(-2), strict=True)
+    def _sum_of_visits(self, rows: Tensor, weights: tuple[Tensor, ...]) -> Tensor:
+        visits = _take(rows, self._visit_rows).chunk(len(weights), -1)
+        pairs = zip(visits, weights, strict=True)
         total = torch.mul(*next(pairs))
         for visit, weight in pairs:  # in place: all products at once would be a large temporary
             total.addcmul_(visit, weight)
@@ -122,6 +146,15 @@ class LeastSquares:
     def adjoint(self, channel: Tensor) -> Tensor:
         """A^H (B, K, I*P*M), with A[(i,p,m),k] = Phi[k,sel[i,m],p] C[i,k]."""
         return _take(channel.flatten(2).conj_physical(), self._entry_of_row) * self._row_codes
+
+
+def _for_weights(schedule: Schedule, _phases: object, _codes: object, like: Tensor) -> LeastSquares:
+    return LeastSquares(schedule, like)
+
+
+def matched_filters(phases: Tensor) -> Tensor:
+    """conj(Theta) over the energy of each column (P, Nr). It inverts an orthogonal Theta."""
+    return phases.conj_physical() / energy(phases.mT, 1)
 
 
 def rows_by_target(targets: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def rank_one_fits(cascade: Tensor) -> Channels:
     slices = cascade.permute(0, 3, 1, 2).contiguous()
     user_to_ris = top_eigenvector(row_gram(slices))
     ris_to_bs = (user_to_ris.conj().unsqueeze(-1) * slices).sum(2).mT
-    return Channels(ris_to_bs, user_to_ris, torch.ones_like(cascade[:, 0, 0, 0], dtype=torch.bool))
+    return Channels(ris_to_bs, user_to_ris, cascade.new_ones(len(cascade), dtype=torch.bool))
 
 
 def annealed_start(matched: Tensor, overlap: Tensor, user_to_ris: Tensor, slack: float) -> Tensor:

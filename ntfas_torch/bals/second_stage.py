@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.bals.least_squares import LeastSquares
+from ntfas_torch.bals.least_squares import LeastSquares, matched_filters
 from ntfas_torch.bals.loop import has_settled, iterate
 from ntfas_torch.bals.parafac import Channels, annealed_start, rank_one_fits, update_factors
 from ntfas_torch.bals.restarts import RESTARTS, best_of_attempts
@@ -64,11 +64,12 @@ def separate(
         channel, phases = channel - mean_channel.unsqueeze(-1), phases - mean_phases
         is_orthogonal, rank = _once_centred(schedule)
     if weighted:
-        weights = updates.port_energy.sqrt()[:, None]
+        weights = updates.port_weights
         channel = channel * weights
     # Phases under training need not stay orthogonal.
     if is_orthogonal and not schedule.phases.requires_grad:
-        fit = rank_one_fits(channel @ (phases.conj() / energy(phases.mT, 1)))
+        filters = matched_filters(phases) if schedule.direct_link else updates.phase_filters
+        fit = rank_one_fits(channel @ filters)
     else:
         # They stay close to it, though, so a few waits cost less than passes that are not needed.
         stop_early = may_sync or is_readable(channel) or schedule.phases.requires_grad

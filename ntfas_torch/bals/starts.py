@@ -1,5 +1,6 @@
 """Where stage 1 starts: at seeded random symbols, or at a closed-form estimate."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from ntfas_torch.bals.cache import in_cache
 from ntfas_torch.bals.least_squares import LeastSquares, correlate
 from ntfas_torch.bals.problem import Batch
+from ntfas_torch.constants import constant
 from ntfas_torch.linalg import (
     inverse,
     real_diagonal,
@@ -63,7 +65,7 @@ def algebraic_start(
     residual = (batch.energy - captured).maximum(torch.finfo(captured.dtype).eps * batch.energy)
     to_orthonormal = whitener(left_gram)
 
-    pooled = updates.pool_for_each_user(to_orthonormal @ left)
+    pooled = updates.pool_for_each_user(to_orthonormal.bmm(left))
     squarings = _squarings(updates.schedule.convergence_rate)
     if precise:
         squarings = max(squarings, _PRECISE_SQUARINGS)
@@ -72,17 +74,17 @@ def algebraic_start(
     ridge = _START_RIDGE * users / rows * residual / captured
     if ridge_line is not None:
         ridge = ridge * torch.exp(ridge_line[0] + ridge_line[1] * (residual / batch.energy).log())
-    unmix = inverse(row_gram(directions), ridge[:, None].expand(-1, users)) @ directions
+    unmix = inverse(row_gram(directions), ridge[:, None].expand(-1, users)).bmm(directions)
     # V = (Z^H Y right^H) right. The factor keeps X near unit power.
-    unmix = unmix @ (to_orthonormal @ left_gram).conj()
-    unmix = unmix * (users * symbols / captured).sqrt()[:, None, None]
-    return Start(unmix @ right, unmix.conj() @ left, residual, right)
+    unmix = unmix.bmm(to_orthonormal.bmm(left_gram).conj_physical())
+    unmix = unmix * (users * symbols / captured).sqrt().view(-1, 1, 1)
+    return Start(unmix.bmm(right), unmix.conj_physical().bmm(left), residual, right)
 
 
 def _squarings(second_eigenvalue: float) -> int:
     """Enough to suppress it. The same eigenvalue is the rate at which BALS converges."""
-    powers = np.log(1e-7) / np.log(np.clip(second_eigenvalue, 0.5, 0.9999))
-    return int(np.ceil(np.log2(powers)))
+    powers = math.log(1e-7) / math.log(min(max(second_eigenvalue, 0.5), 0.9999))
+    return math.ceil(math.log2(powers))
 
 
 def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
@@ -90,10 +92,7 @@ def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
     This is subspace iteration from a sketch of a few rows. It reads Y three times.
     """
-    rows = samples.shape[1]
-    chosen = np.random.default_rng(0).permutation(rows)[: _SKETCH_ROWS_PER_USER * rank]
-    index = torch.as_tensor(chosen, device=samples.device)
-    weights = seeded_normal(0, samples, rank, len(chosen))
+    index, weights = constant(_sketch, samples, samples.shape[1], rank)
 
     def subspace_step(samples: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
         left = _orthonormal(correlate(samples, right))
@@ -101,10 +100,16 @@ def principal_rows(samples: Tensor, rank: int) -> tuple[Tensor, Tensor]:
         return right, correlate(samples, right)
 
     # What does not need all of Y is done for the whole batch, and so in far fewer calls.
-    sketch = _orthonormal(weights @ samples.index_select(1, index))
+    sketch = _orthonormal(weights.expand(len(samples), -1, -1).bmm(samples.index_select(1, index)))
     right, left = in_cache(subspace_step, samples, sketch)
     to_orthonormal = whitener(row_gram(right))
-    return to_orthonormal @ right, to_orthonormal.conj_physical() @ left
+    return to_orthonormal.bmm(right), to_orthonormal.conj_physical().bmm(left)
+
+
+def _sketch(rows: int, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """A few of the rows of Y, and random weights that mix them into `rank` rows."""
+    chosen = np.random.default_rng(0).permutation(rows)[: _SKETCH_ROWS_PER_USER * rank]
+    return torch.as_tensor(chosen, device=like.device), seeded_normal(0, like, rank, len(chosen))
 
 
 def _orthonormal(rows: Tensor) -> Tensor:

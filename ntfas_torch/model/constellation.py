@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.checks import one_of
+from ntfas_torch.constants import constant
 from ntfas_torch.errors import InputError
 
 NAMES = ("bpsk", "qpsk", "8psk", "16psk", "16qam", "64qam")
@@ -100,11 +101,16 @@ class Constellation:
 
     def closeness(self, symbols: Tensor, scale: Tensor | float = 1.0) -> Tensor:
         """scale (|z|² - |z - point|²) as (..., Q, T), for symbols z (..., T) and scale (..., 1)."""
-        terms = np.stack([2 * self.points.real, 2 * self.points.imag, -(abs(self.points) ** 2)], 1)
-        parts = torch.stack(
-            [scale * symbols.real, scale * symbols.imag, scale * torch.ones_like(symbols.real)], -2
-        )
-        return torch.as_tensor(terms, dtype=parts.dtype, device=parts.device) @ parts
+        real, imag = torch.view_as_real(symbols.resolve_conj()).unbind(-1)
+        parts = torch.stack([real, imag, torch.ones_like(real)], -2)
+        parts = parts * (scale.unsqueeze(-1) if isinstance(scale, Tensor) else scale)
+        return constant(_closeness_terms, parts, self) @ parts
+
+
+def _closeness_terms(constellation: Constellation, like: Tensor) -> Tensor:
+    points = constellation.points
+    terms = np.stack([2 * points.real, 2 * points.imag, -(abs(points) ** 2)], 1)
+    return torch.as_tensor(terms, dtype=like.dtype, device=like.device)
 
 
 def _gray(index: Any) -> Any:

@@ -77,7 +77,7 @@ class Receiver(nn.Module):
             received, reference, schedule.frame_shape, schedule.users
         )
         self.check_symbols(received.shape[-1])
-        solve = partial(self._solve_all_ports, updates=LeastSquares(schedule, received))
+        solve = partial(self._solve_all_ports, updates=LeastSquares.shared(schedule, received))
         start = self._given_start()
         return solve_frames(solve, received, reference, start, fix_gauge=not self._has_own_stage2)
 

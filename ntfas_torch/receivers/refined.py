@@ -15,6 +15,7 @@ from ntfas_torch.bals.problem import Batch, Factors, Solution
 from ntfas_torch.bals.reference import reference_gain
 from ntfas_torch.bals.step import Step
 from ntfas_torch.checks import whole_number
+from ntfas_torch.constants import constant
 from ntfas_torch.linalg import energy, is_readable, positive
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
@@ -123,9 +124,11 @@ class RefinedReceiver(BALSReceiver):
         gain = alphabet.gain(state.symbols, state.variance, reference, known.follows_model)
         state = state.scaled(gain)
         state, _, _ = iterate(rounds, known, state, self.rounds, stop_early=may_stop)
-        lost = known.is_lost[:, None, None]  # these keep the symbols of BALS
-        gain = torch.where(lost, reference_gain(factors.symbols, reference), 1)
-        symbols = torch.where(lost, factors.symbols * gain.reciprocal(), state.symbols)
+        symbols = state.symbols
+        if not is_readable(symbols) or known.is_lost.any():
+            lost = known.is_lost[:, None, None]  # these keep the symbols of BALS
+            gain = torch.where(lost, reference_gain(factors.symbols, reference), 1)
+            symbols = torch.where(lost, factors.symbols * gain.reciprocal(), symbols)
         if may_stop or is_readable(reference):
             alphabet.check(symbols, state.variance, reference, known.follows_model)
 
@@ -148,7 +151,7 @@ class RefinedReceiver(BALSReceiver):
 
     def _rounds(self, batch: Batch, updates: LeastSquares) -> EMStep:
         separate = partial(self._separate, updates=updates, noise_share=None, weighted=True)
-        alphabet = Alphabet(self.constellation, batch.samples)
+        alphabet = constant(Alphabet, batch.samples, self.constellation)
         learned = self.learned(batch.samples)
         return EMStep(updates, alphabet, None if self._has_own_stage2 else separate, learned)
 

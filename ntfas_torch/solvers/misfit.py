@@ -51,9 +51,9 @@ def misfit(
     gram = row_gram(symbols)
     # Not through the free A, which is all rounding where the rows of X are dependent.
     to_orthonormal = whitener(gram)
-    explained = to_orthonormal @ correlation.conj_physical()
+    explained = to_orthonormal.bmm(correlation.conj_physical())
     rounding = 16 * torch.finfo(total.dtype).eps * total
-    excess = energy(explained - (to_orthonormal @ gram) @ adjoint) - rounding
+    excess = energy(explained - to_orthonormal.bmm(gram).bmm(adjoint)) - rounding
     spare, freedom = rows * (length - users), max(rows * users - unknowns, 1)
     if spare <= 0:
         return Misfit(excess, torch.full_like(total, torch.inf), freedom, 0.0)

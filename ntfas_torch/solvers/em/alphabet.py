@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.bals.reference import reference_gain
+from ntfas_torch.bals.reference import reference_correlation
 from ntfas_torch.errors import AccuracyWarning
 from ntfas_torch.linalg import energy, is_readable, positive, squared_magnitude, unit_phase
 from ntfas_torch.model.constellation import Constellation
@@ -41,6 +41,9 @@ class Alphabet:
             return torch.as_tensor(values, dtype=dtype, device=like.device)
 
         self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order))
+        self._twice_unturned = 2 * self.turns.conj_physical()
+        self._power_law = _power_law(points, self.order)
+        self._energy_spread = float(np.var(np.abs(points) ** 2))
         self._moments = table(np.stack([points.real, points.imag, np.abs(points) ** 2]))
         # (S, 2b, Q): under rotation s, whether the point that arrives as q was sent with a 1, a 0.
         bits = constellation.bit_table[np.argsort(constellation.rotated_labels)]
@@ -61,10 +64,10 @@ class Alphabet:
         signal = (power - variance).maximum(power / 4) * length / (known_energy + length - known)
         level = positive(signal).sqrt()
         symbols, noise = symbols * level.reciprocal(), positive(variance / level.square())
-        gain = reference_gain(symbols, reference)
+        gain = reference_correlation(symbols, reference) / known_energy
         gain_doubt = noise / (2 * known_energy)
 
-        spread = float(np.var(np.abs(self.constellation.points) ** 2)) * (1 - known / length)
+        spread = self._energy_spread * (1 - known / length)
         size_doubt = (spread + 2 * noise + noise.square()) / (4 * length)
         size = positive(squared_magnitude(gain)).sqrt()
         _check_units(size, gain_doubt + size_doubt, judged)
@@ -78,10 +81,10 @@ class Alphabet:
     def beliefs(self, symbols: Tensor, variance: Tensor, reference: Tensor) -> Beliefs:
         """The posteriors for z (B, K, T) with noise of `variance` (B, K, 1)."""
         precision = positive(variance).reciprocal()
-        heard = reference_gain(symbols, reference) * energy(reference, 1).unsqueeze(-1)
+        correlation = reference_correlation(symbols, reference)
         return Beliefs(
             _probabilities(self.constellation.closeness(symbols, precision), -2),
-            _probabilities(2 * precision * (heard * self.turns.conj()).real, -1),
+            _probabilities(precision * (correlation * self._twice_unturned).real, -1),
         )
 
     def check(
@@ -114,24 +117,33 @@ class Alphabet:
 
     def _blind_phase(self, symbols: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The turn (B, K, 1) that best fits unit-power symbols to the points, and its variance."""
-        points, order = self.constellation.points, self.order
-        weight = min(order, 4)  # |z|^16 would let a few noisy symbols decide
-        features = np.abs(points) ** weight * np.exp(1j * order * np.angle(points))
-        centre = complex(features.mean())
-        strength = max(abs(centre) ** 2, 1e-6)
-        scatter = float(np.mean((features * centre.conjugate()).imag ** 2)) / strength
-        slope = float(np.mean(np.abs(points) ** (2 * weight - 2)))
-        blur = torch.sinh((order**2 * noise / 2).clamp_max(20))
-        doubt = (scatter + slope * blur + (abs(centre) < 1e-3)) / strength
-        doubt = doubt / (order**2 * symbols.shape[-1])
+        order, (weight, centre, floor, slope) = self.order, self._power_law
+        blur = torch.sinh((order**2 / 2 * noise).clamp_max(20))
+        doubt = (floor + slope * blur) / (order**2 * symbols.shape[-1])
 
-        real, imag = symbols.real.contiguous(), symbols.imag.contiguous()
+        real, imag = torch.view_as_real(symbols).movedim(-1, 0).contiguous()
         power = real.square() + imag.square()
-        angle = order * torch.atan2(imag, torch.where(power < positive(power), 1, real))
-        sizes = positive(power) ** (weight / 2)
+        floored = positive(power)
+        angle = order * torch.atan2(imag, real.masked_fill(power < floored, 1))
+        sizes = floored ** (weight / 2)
         moment = torch.complex((sizes * angle.cos()).sum(-1), (sizes * angle.sin()).sum(-1))
         turn = unit_phase(moment * centre.conjugate()).angle() / order
         return turn.unsqueeze(-1), doubt
+
+
+def _power_law(points: np.ndarray, order: int) -> tuple[int, complex, float, float]:
+    """What the S-th power estimator of the phase needs to know of the points.
+
+    It averages |z|^w exp(j S angle(z)). Returned are w, the mean of that over the points, and the
+    two terms of the estimator's variance: one from the points, and a factor for the noise.
+    """
+    weight = min(order, 4)  # |z|^16 would let a few noisy symbols decide
+    features = np.abs(points) ** weight * np.exp(1j * order * np.angle(points))
+    centre = complex(features.mean())
+    strength = max(abs(centre) ** 2, 1e-6)
+    scatter = float(np.mean((features * centre.conjugate()).imag ** 2)) / strength
+    slope = float(np.mean(np.abs(points) ** (2 * weight - 2)))
+    return weight, centre, (scatter + (abs(centre) < 1e-3)) / strength, slope / strength
 
 
 def _check_units(size: Tensor, doubt: Tensor, judged: Tensor | None) -> None:

@@ -29,7 +29,7 @@ def warn_of_other_modulation(
     """
     frames, known = slice(_FRAMES_LOOKED_AT), 0 if reference is None else reference.shape[-1]
     data, variance = symbols[frames, :, known : known + _SYMBOLS_LOOKED_AT], variance[frames]
-    if judged is not None:
+    if judged is not None and not judged.all():
         data, variance = data[judged[frames]], variance[judged[frames]]
     cause = None
     if reference is not None:
@@ -62,7 +62,7 @@ def _of_data(constellation: Constellation, data: Tensor, variance: Tensor) -> st
     if _most(is_far):
         return "The symbols lie far from the points"
     # QPSK lies on the points of 16-PSK. Chance leaves half of them unused once in 10^6 users.
-    used = torch.zeros_like(distance[..., :1]).repeat(1, 1, size).scatter_(-1, labels, 1).sum(-1)
+    used = distance.new_zeros(*distance.shape[:-1], size).scatter_(-1, labels, 1).sum(-1)
     is_sharp = variance[..., 0] < 1 / size  # else noise has a say in which points are hit
     if length >= size + 20 and _most(is_sharp & (used <= size / 2)):
         return "The symbols use at most half of the points"
@@ -76,4 +76,4 @@ def _nearest(constellation: Constellation, symbols: Tensor) -> tuple[Tensor, Ten
 
 
 def _most(flags: Tensor) -> bool:
-    return bool(2 * flags.sum() > flags.numel())
+    return 2 * int(flags.sum()) > flags.numel()
