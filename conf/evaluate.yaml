@@ -17,6 +17,7 @@ frames: 500 # per SNR point
 target_errors: null # stop a point early, once every receiver has this many bit errors
 design: auto # none, svd or ascent
 phase_bits: null # of the designed RIS phases
+detector: optimal # what the spectral efficiency assumes; or mmse or zf
 outage_rate: null # in bit/s/Hz; adds the column outage
 coherence: null # in channel uses; adds the column net_spectral_efficiency
 switch_time: 0 # channel uses that each change of the ports costs

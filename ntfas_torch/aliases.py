@@ -53,6 +53,7 @@ _MOVED = {
     "experiments.results": "results.rows",
     "experiments.run:publish": "results.publish",
     "experiments.scoring:FIELDS": "legacy.metric_tables",
+    "experiments.scoring:rate": "experiments.rate",
     "experiments.store": "results.store",
     "experiments.sweep": "experiments.monte_carlo",
     "experiments.sweep_points:Variant": "experiments.sweep_points:SweepPoint",
@@ -152,7 +153,7 @@ ALIASES = {f"ntfas_torch.{old}": f"ntfas_torch.{new}" for old, new in _MOVED.ite
 _RENAMED = {
     "experiments.case:Case": {"entrants": "methods", "trial": "batch"},
     "experiments.method_setup:ConfiguredMethod": {"contender": "method"},
-    "experiments.scoring:rate": {"entrant": "configured", "trial": "batch"},
+    "experiments.rate:rate": {"entrant": "configured", "trial": "batch"},
     "experiments.scoring:score_batch": {"trial": "batch"},
     "experiments.scoring:score_outcome": {"trial": "batch"},
 }

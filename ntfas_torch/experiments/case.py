@@ -47,11 +47,21 @@ class Case:
     payload: Payload | None = None
     per_user: bool = False
     metrics: MetricOptions = field(default_factory=MetricOptions)
+    detector: str = "optimal"
+
+    @property
+    def unrated_effects(self) -> list[str]:
+        """The names of the user's effects that the spectral efficiency cannot allow for."""
+        effects = () if self.design is None else self.scenario.effects
+        return [type(effect).__name__ for effect in effects if not effect.enters_rate]
 
     @property
     def caveats(self) -> dict[str, str]:
-        """By method, the effects under which its model does not hold."""
+        """By method, the effects under which its model, or that of its rate, does not hold."""
         ignored = {name: each.ignores(self.scenario.effects) for name, each in self.methods.items()}
+        for name, configured in self.methods.items():
+            if configured.method.chooses_link:
+                ignored[name] += [f"{effect} in the rate" for effect in self.unrated_effects]
         return {name: ", ".join(effects) for name, effects in ignored.items() if effects}
 
     @property
@@ -147,6 +157,8 @@ def build_case(
     for name in methods:
         settings |= own.entries[name].settings
         files |= own.entries[name].digests()
+    if own.detector != "optimal":  # a run from before the option existed must still agree
+        settings["detector"] = own.detector
     if own.calibration is not None:
         settings["calibration"], files["calibration"] = own.calibration, digest(own.calibration)
     if payload.coding is not None:
@@ -167,6 +179,7 @@ def build_case(
         payload,
         own.per_user,
         metrics,
+        own.detector,
     )
 
 

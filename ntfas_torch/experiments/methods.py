@@ -98,6 +98,7 @@ class Method:
         workspace: entries of its largest array per frame, if that may exceed the system's.
         models: the kinds of effect that it allows for, or None if it has no model to break.
         is_given_the_channel: whether it knows the channel without spending a frame on it.
+        chooses_link: whether its rows have a spectral efficiency.
     """
 
     protocol: Protocol | None = None
@@ -105,6 +106,7 @@ class Method:
     simulated_only = True  # it is given the truth, which recorded frames do not have
     models: tuple[type[Effect], ...] | None = None
     is_given_the_channel = False
+    chooses_link = True
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         raise NotImplementedError
@@ -177,6 +179,8 @@ class RandomDesign(Method):
 
 class Bound(Method):
     """The Cramér-Rao bound on each frame's NMSE, with R symbols known or all of them."""
+
+    chooses_link = False
 
     def __init__(self, schedule: Schedule, system: System, known_symbols: bool = False) -> None:
         check_crb_size(schedule)

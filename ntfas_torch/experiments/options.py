@@ -7,6 +7,7 @@ from typing import Any, Self
 from ntfas_torch.checks import one_of, switch, whole_number
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.link.design import METHODS
+from ntfas_torch.link.detectors import DETECTORS
 from ntfas_torch.link.phases import phase_levels
 from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
 from ntfas_torch.options.values import snr_points
@@ -39,6 +40,7 @@ class CaseOptions:
     per_user: bool
     batch_size: int | None
     memory_mb: int | None
+    detector: str = "optimal"
 
     @classmethod
     def parse(cls, options: Mapping[str, Any], joining: Collection[str] = ()) -> Self:
@@ -73,6 +75,7 @@ class CaseOptions:
             per_user=switch("per_user", options.get("per_user", False)),
             batch_size=_count(options, "batch_size", "auto"),
             memory_mb=_count(options, "memory_mb", "auto"),
+            detector=one_of("detector", options.get("detector", "optimal"), DETECTORS),
         )
 
 

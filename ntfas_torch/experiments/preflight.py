@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 
 from ntfas_torch.experiments.case import Case
 from ntfas_torch.experiments.sweep_points import SweepPoint, value_of
+from ntfas_torch.link.rate import rate_leaves_out
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,8 @@ def tell_of_models(cases: Sequence[Case]) -> None:
                 ignoring[effect][name] = None
     for effect, names in ignoring.items():
         log.warning(f"The model of {', '.join(names)} does not hold under {effect}.")
+    for effect in dict.fromkeys(effect for case in cases for effect in case.unrated_effects):
+        log.warning(rate_leaves_out(effect))
 
 
 def warn_of_long_frames(cases: Sequence[Case]) -> None:
@@ -65,6 +68,8 @@ def _why_unused(name: str, variant: SweepPoint, case: Case) -> str | None:
             return "it sets the layers of unrolled, which is not among the receivers"
     elif group == "phase_bits" and case.design is None:
         return "it is for link design, and design=none. For the sounding, use hardware.ris_states"
+    elif group == "detector" and case.design is None:
+        return "it is for the spectral efficiency, and design=none"
     elif group == "switch_time" and case.metrics.targets.coherence is None:
         return "it is part of the net spectral efficiency, which needs the option coherence"
     elif group in ("outage_rate", "coherence") and options[group] and min(case.snr_db) == math.inf:

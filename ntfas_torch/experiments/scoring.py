@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ntfas_torch.experiments.case import Case, ConfiguredMethod
 from ntfas_torch.experiments.methods import FrameBatch, Outcome
-from ntfas_torch.link.design import design_link
-from ntfas_torch.link.rate import Link, spectral_efficiency
+from ntfas_torch.experiments.rate import rate
 from ntfas_torch.metrics.attempt import Attempt
 from ntfas_torch.metrics.builtin import METRICS
 from ntfas_torch.metrics.metric import Metric
+from ntfas_torch.model.protocol import Protocol
 
 
 def score_batch(case: Case, batch: FrameBatch, snr_db: float) -> np.ndarray:
@@ -41,9 +41,14 @@ def score_batch(case: Case, batch: FrameBatch, snr_db: float) -> np.ndarray:
     return records
 
 
-def score_outcome(outcome: Outcome, batch: FrameBatch) -> dict[str, Tensor]:
-    """The scores, each (F,) or a scalar, that need neither a link design nor a decoder."""
-    attempt = Attempt(outcome, batch.truth, partial(_true_cascade, batch))
+def score_outcome(
+    outcome: Outcome, batch: FrameBatch, protocol: Protocol | None = None
+) -> dict[str, Tensor]:
+    """The scores, each (F,) or a scalar, that need neither a link design nor a decoder.
+
+    On a faulty surface, the NMSE needs the `protocol` under which the frames were sent.
+    """
+    attempt = Attempt(outcome, batch.truth, partial(_true_cascade, batch, protocol))
     return {score: values for _, score, values in _measure(attempt, METRICS.values())}
 
 
@@ -69,7 +74,7 @@ def _run_method(
     return Attempt(
         outcome,
         batch.truth,
-        partial(_true_cascade, batch),
+        partial(_true_cascade, batch, protocol),
         snr_db=snr_db,
         protocol=protocol,
         received=None if protocol is None else partial(batch.received, protocol, snr_db),
@@ -80,36 +85,8 @@ def _run_method(
     )
 
 
-def _true_cascade(batch: FrameBatch) -> Tensor:
-    return batch.once("cascade", lambda: batch.truth.cascade)
-
-
-def rate(
-    case: Case, configured: ConfiguredMethod, outcome: Outcome, batch: FrameBatch, snr_db: float
-) -> Tensor:
-    """The rate (F,) on the true channels, of the link chosen from the method's channels."""
-    link, truth = outcome.link, batch.truth
-    assert link is not None
-    assert case.design is not None
-    ports: slice | Tensor = slice(None)
-    if not isinstance(link, Link):
-        known, user_to_ris = link
-        if configured.sounded_ports_only:
-            ports = torch.as_tensor(case.scenario.schedule.sounded_ports, device=known.device)
-        link = design_link(
-            known[:, ports],
-            user_to_ris,
-            case.scenario.system.rf_chains,
-            snr_db,
-            method=case.design,
-            phase_bits=case.phase_bits,
-            direct=None if outcome.direct is None else outcome.direct[:, ports],
-            ris_states=case.scenario.ris_states,
-        )
-    direct = None if truth.direct is None else truth.direct[:, ports]
-    return spectral_efficiency(
-        truth.ris_to_bs[:, ports], truth.user_to_ris, link, snr_db, direct=direct
-    )
+def _true_cascade(batch: FrameBatch, protocol: Protocol | None = None) -> Tensor:
+    return batch.once_for(protocol, "cascade", lambda: batch.truth.seen_cascade(protocol))
 
 
 def _timed(configured: ConfiguredMethod, batch: FrameBatch, snr_db: float) -> tuple[Outcome, float]:

@@ -28,8 +28,8 @@ def sum_rate(
     believed = torch.where(believed.isfinite().all(-1, True).all(-2, True), believed, 0)
     if detector == "mmse":
         combiner = _mmse_combiner(believed, _noise_powers(believed, distortion))
-    else:  # directions that are no stronger than the rounding are not inverted
-        combiner = torch.linalg.pinv(believed, rtol=rounding * max(believed.shape[-2:]))
+    else:
+        combiner = _zf_combiner(believed, rounding)
     # A user who is believed to have no path gets no combiner, and not one made of rounding errors.
     combiner = combiner * (believed != 0).any(-2).unsqueeze(-1)
     gains = squared_magnitude(combiner @ true)  # (..., K, K): of user l at the output for user k
@@ -48,3 +48,10 @@ def _mmse_combiner(equivalent: Tensor, noise: Tensor) -> Tensor:
     """Heq^H (Heq Heq^H + diag(noise))^-1 (..., K, M). The SVD keeps it accurate at any SNR."""
     left, values, right = torch.linalg.svd(equivalent * noise.rsqrt(), full_matrices=False)
     return (right.mH * (values / (1 + values**2)).unsqueeze(-2)) @ left.mH * noise.rsqrt().mT
+
+
+def _zf_combiner(equivalent: Tensor, rounding: float) -> Tensor:
+    """The pseudo-inverse (..., K, M). It leaves out directions that are only rounding errors."""
+    left, values, right = torch.linalg.svd(equivalent, full_matrices=False)
+    kept = values > values[..., :1] * (rounding * max(equivalent.shape[-2:]))
+    return (right.mH * (kept / torch.where(kept, values, 1)).unsqueeze(-2)) @ left.mH
