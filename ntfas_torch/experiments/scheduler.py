@@ -1,6 +1,7 @@
 """Working through a run's points, in this process or in workers, with one progress bar."""
 
 import logging
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -14,27 +15,32 @@ from ntfas_torch.experiments import workers
 from ntfas_torch.experiments.case import Case
 from ntfas_torch.experiments.cores import usable_cores
 from ntfas_torch.experiments.monte_carlo import Point, score_frames, steps
+from ntfas_torch.experiments.user_code import find_user_code
 
 _SECONDS_BETWEEN_TABLES = 5.0
-_WORTH_FORKING, _WORTH_SPAWNING = 3.0, 20.0
-"""The seconds of work that are left, from which starting workers pays."""
+_WORTH_FORKING, _WORTH_SPAWNING = 3.0, 12.0
+"""Workers are started if at least this many seconds of work are left."""
 _MOST_SAMPLES_PER_SECOND = 1e8
-"""About what `fast` takes in on one core."""
+"""About how many samples of Y `fast` processes in a second, on one core."""
 
 log = logging.getLogger(__name__)
 
 
 def worker_count(asked: int | None, cases: Sequence[Case], jobs: int) -> int:
+    """How many processes may compute, where the user `asked` for a number or for auto (None)."""
     scenarios = [case.scenario for case in cases]
     obstacle = None
     if any(each.device.type != "cpu" for each in scenarios):
         obstacle = "A GPU is driven by one process"
     elif not all(each.repeatable for each in scenarios):
         obstacle = "Workers would repeat the channel's own random numbers"
-    if asked is None:
-        return 1 if obstacle else usable_cores(jobs)
-    if asked > 1 and obstacle:
+    if obstacle and asked not in (None, 1):
         raise InputError(f"{obstacle}. Use workers=auto.")
+    if obstacle or asked is None:
+        return 1 if obstacle else usable_cores(jobs)
+    if asked > 1 and multiprocessing.current_process().daemon:
+        log.warning("This process is a daemon, which may not start workers. It works alone.")
+        return 1
     if asked > (cores := loky.cpu_count()):
         log.warning(
             f"{asked} workers take turns on {cores} cores, which inflates the column seconds."
@@ -49,7 +55,7 @@ def score_points(
     count: int,
     only_if_long: bool,
 ) -> Generator[None, None, None]:
-    """Score in this process, until the size or the pace shows that `count` workers would pay."""
+    """Score in this process, until the size or the speed shows that `count` workers would help."""
 
     def here() -> Generator[tuple[int, float], None, None]:
         for case, own in zip(cases, points, strict=True):
@@ -61,7 +67,14 @@ def score_points(
                     yield len(each), time.monotonic() - began
                     began = time.monotonic()
 
-    worth = _WORTH_FORKING if workers.FORKS else _WORTH_SPAWNING
+    if count > 1 and (owner := find_user_code(cases).generator_owner):
+        count = 1
+        log.warning(
+            f"{owner} has a random generator of its own. Each worker would get a copy and repeat "
+            "the same numbers, so the run stays in one process. To use workers, take random "
+            "numbers from `draws`, or from the global generator of PyTorch or NumPy."
+        )
+    worth = _WORTH_FORKING if count > 1 and workers.can_fork(cases) else _WORTH_SPAWNING
     if count == 1 or (only_if_long and _least_seconds(cases, points) < worth):
         with closing(here()) as work:
             for frames, seconds in work:
@@ -71,11 +84,15 @@ def score_points(
                     break
             else:
                 return
-    yield from workers.score_in_workers(cases, points, build, count)
+    try:
+        yield from workers.score_in_workers(cases, points, build, count)
+    except workers.NoWorkersError as error:
+        log.warning(f"The run goes on in one process. {error}")
+        yield from (None for _ in here())
 
 
 def _least_seconds(cases: Sequence[Case], points: Sequence[Sequence[Point]]) -> float:
-    """What is left takes at least this long. A point with a target may stop at any moment."""
+    """The least time that the rest takes. Points with a target may stop at once, and count as 0."""
     samples = sum(
         point.left * len(case.methods) * case.scenario.system.rows * case.scenario.system.symbols
         for case, own in zip(cases, points, strict=True)

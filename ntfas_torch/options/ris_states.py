@@ -101,6 +101,8 @@ def _read_table(path: Path) -> np.ndarray:
         states = _column([(rows[0][0], [cell]) for cell in rows[0][1] if cell], 0, real=False)
     elif widths == {1} and (complex_columns or not _parts(map(_kind, headings))):
         states = _column(rows, 0, real=False)
+        if _kind(" ".join(headings)) == "label" and any(headings) and (states == abs(states)).all():
+            raise InputError(f"Its only column, {' '.join(headings)!r}, holds labels. {_FORMS}")
     elif len(complex_columns) == 1 and headings and not _parts(map(_kind, headings)):
         _check_rows(headings, rows, *complex_columns)
         states = _column(rows, *complex_columns, real=False)

@@ -9,12 +9,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from ntfas_torch import __version__
 from ntfas_torch.aliases import with_current_targets
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import make_folder, write_text
+from ntfas_torch.results.lock import locked
 from ntfas_torch.results.record import as_json
 
 RECORD = "run.json"
@@ -34,14 +33,7 @@ def claim_folder(
     patterns of the files that the run will write.
     """
     make_folder(folder)
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"Another run is writing to {folder}. Choose another output.") from None
-    except (OSError, NotImplementedError):
-        log.warning(f"{folder} cannot be locked. Take care that no other run writes to it.")
-    try:
+    with locked(folder):
         resuming = (folder / RECORD).exists()
         if resuming:
             _check_same_run(folder, with_current_targets(as_json(record)))
@@ -50,8 +42,6 @@ def claim_folder(
             stamped = {"format_version": FORMAT_VERSION, **as_json(record), "versions": _versions()}
             write_text(folder / RECORD, json.dumps(stamped, indent=1, ensure_ascii=False) + "\n")
         yield resuming
-    finally:
-        lock.release()
 
 
 def refuse_to_overwrite(folder: Path, patterns: Iterable[str]) -> None:

@@ -23,16 +23,19 @@ CHANNEL = "import ntfas_torch\n\nclass Mine(ntfas_torch.Rayleigh):\n    pass\n"
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 
 
-@pytest.mark.parametrize("forks", sorted({workers.FORKS, False}))
-def test_workers_give_the_counts_of_one_process(monkeypatch, forks):
+@pytest.mark.parametrize("own_code", [False, True])
+def test_workers_give_the_counts_of_one_process(own_code):
+    """Built-in code is forked where the system can, and a user's goes to new interpreters."""
+
     class FromNotebook(BALSReceiver):
         pass
 
-    monkeypatch.setattr(workers, "FORKS", forks)
     Path("mine.py").write_text(CHANNEL)
-    options = {"receivers": ["fast", "own"], "catalog": {"own": FromNotebook}, "design": "none"}
+    options = {"receivers": ["fast"], "design": "none", "target_errors": 1000}
     options |= {"system": System(symbols=20), "snr_db": [0, 5, 20], "frames": 400, "batch_size": 64}
-    options |= {"channel": {"_target_": "mine.py:Mine"}, "target_errors": 1000}
+    if own_code:
+        options |= {"receivers": ["fast", "own"], "catalog": {"own": FromNotebook}}
+        options |= {"channel": {"_target_": "mine.py:Mine"}}
     for count in (1, 2):
         evaluate(**options, workers=count, output=str(count))
     assert counts("1") == counts("2")
@@ -90,13 +93,37 @@ def test_a_short_run_starts_no_worker(monkeypatch):
         ({}, 4, 4),
         ({"SLURM_CPUS_PER_TASK": "3"}, 1, 3),
         ({"SLURM_MEM_PER_NODE": "2000"}, 1, 2),
+        ({"SLURM_MEM_PER_CPU": "300", "SLURM_CPUS_PER_TASK": "8"}, 1, 3),
+        ({"SLURM_MEM_PER_NODE": "0"}, 1, 12),  # which means all of the node's memory
     ],
 )
 def test_auto_keeps_to_its_share_of_the_machine(monkeypatch, environment, jobs, expected):
-    monkeypatch.setattr(os, "environ", {"SLURM_MEM_PER_NODE": "99999", **environment})
+    monkeypatch.setattr(os, "environ", environment)
+    monkeypatch.setattr(cores, "_CGROUP_ROOT", Path("none"))
     monkeypatch.setattr(cores.loky, "cpu_count", lambda: 16)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 12)
     assert cores.usable_cores(jobs) == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "limit"),
+    [
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("5:cpu,cpuacct:/x\n4:memory:/slurm/job/step", "memory/slurm/job/memory.limit_in_bytes"),
+        ("4:memory:/docker/of_the_host", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_auto_keeps_to_the_memory_of_its_control_group(monkeypatch, groups, limit):
+    Path("own").write_text(groups)
+    Path("memory.max").write_text("max\n")
+    Path(limit).parent.mkdir(parents=True)
+    Path(limit).write_text(f"{2000 * 2**20}\n")
+    monkeypatch.setattr(os, "environ", {})
+    monkeypatch.setattr(cores, "_OWN_CGROUPS", Path("own"))
+    monkeypatch.setattr(cores, "_CGROUP_ROOT", Path())
+    monkeypatch.setattr(cores.loky, "cpu_count", lambda: 16)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 12)
+    assert cores.usable_cores() == 2
 
 
 @on_linux

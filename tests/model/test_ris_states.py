@@ -116,6 +116,7 @@ def test_impossible_values(value, cause):
         ("mag,Phase (pi/2)\n1,0\n1,1\n", "degrees or radians"),
         ("mag,Phase (pi rad)\n1,0\n1,3.14\n", "degrees or radians"),
         ("mag,Phase (rad)\n1,0\n1,180\n", "degrees or radians"),
+        ("State\n0\n1\n", "holds labels"),
         ("MATLAB 5.0\0\1", "CSV"),
         ("", "no numbers"),
     ],
