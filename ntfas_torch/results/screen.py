@@ -1,4 +1,4 @@
-"""The table on the screen: a block for each metric, in which a column compares the receivers."""
+"""The table on the screen. It has a block for each metric, with a line for each receiver."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,7 @@ from ntfas_torch.results.columns import (
     table_metrics,
     varying_columns,
 )
-from ntfas_torch.results.table import Row, aligned, as_text
+from ntfas_torch.results.table import Row, aligned, as_text, printable
 
 _WIDTH = 120
 
@@ -23,7 +23,7 @@ def screen_table(rows: Sequence[Row]) -> str:
     At a single SNR, the columns are the values of a swept option.
     """
     blocks = [block for own in by_sweep(rows).values() for block in _blocks(own)]
-    return "\n\n".join([*blocks, "\n".join(_footnotes(rows))]) if rows else ""
+    return "\n\n".join([*blocks, "\n".join(map(printable, _footnotes(rows)))]) if rows else ""
 
 
 def _blocks(rows: Sequence[Row]) -> Iterator[str]:
@@ -32,7 +32,7 @@ def _blocks(rows: Sequence[Row]) -> Iterator[str]:
     if not varying:
         yield from _in_width([_single_point(row, metrics) for row in rows], 1)
         return
-    # Options that only move with the first, as in a sweep of pairs, join it in the heading.
+    # An option that changes only together with the first one shares the column headings with it.
     first, places = varying[0], _count(rows, varying[:1])
     across = [name for name in varying if _count(rows, [first, name]) == places]
     down = [name for name in varying if name not in across]
@@ -61,12 +61,12 @@ def _single_point(row: Row, metrics: Sequence[Metric]) -> dict[str, str]:
 
 
 def _count(rows: Sequence[Row], names: Sequence[str]) -> int:
-    """Of the combinations of these options' values."""
+    """The number of different combinations of these options' values."""
     return len({tuple(_value(row, name) for name in names) for row in rows})
 
 
 def _cost(rows: Sequence[Row]) -> dict[str, str]:
-    """Means over all frames of a line."""
+    """The last cells of a line: its mean iterations, its time per frame and its failed frames."""
     frames = sum(row["frames"] for row in rows)
     iterations = sum((row["iterations"] or 0) * row["frames"] for row in rows) / frames
     return {

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,8 @@ Row = Mapping[str, Any]
 def write_table(path: Path, rows: Sequence[Row]) -> None:
     """Write a UTF-8 CSV atomically. None, and a key that a row lacks, are empty cells."""
     columns = _columns(rows)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, columns))
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
-    write_text(path, text.getvalue())
+    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    write_text(path, "".join(map(_csv_line, lines)))
 
 
 def write_mat_table(path: Path, rows: Sequence[Row]) -> None:
@@ -42,9 +40,10 @@ def write_mat_table(path: Path, rows: Sequence[Row]) -> None:
 
 
 def aligned(rows: Sequence[Mapping[str, str]]) -> str:
-    """A plain-text table of the columns that are not empty, the first flush left."""
+    """A plain-text table without its empty columns. Only the first column is aligned left."""
     columns = [name for name in _columns(rows) if any(row.get(name) for row in rows)]
     lines = [columns, *([row.get(name, "") for name in columns] for row in rows)]
+    lines = [[*map(printable, line)] for line in lines]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]).rstrip()
@@ -65,7 +64,19 @@ def _columns(rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row))
 
 
+def printable(text: str) -> str:
+    """The text on one line. Control characters are spelled out as Python would write them."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda sign: ascii(sign[0])[1:-1], text)
+
+
+def _csv_line(values: Sequence[Any]) -> str:
+    # The writer quotes only the characters of its own line ending, and readers split at both.
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\r\n").writerow(map(_cell, values))
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
 def _cell(value: Any) -> str:
-    # A spreadsheet would run text that starts like a formula.
+    # A spreadsheet would evaluate text that starts like a formula. An apostrophe prevents that.
     formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if formula else as_text(value)

@@ -6,11 +6,14 @@ import math
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ntfas_torch.results.columns import COLUMNS
 from ntfas_torch.results.load import load_results
 from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.publish import publish_run
+from ntfas_torch.results.table import aligned, write_table
 from tests.results.made_up import CODED, case, levels, records, store
 
 
@@ -127,3 +130,31 @@ def test_a_wide_table_is_broken_and_loses_no_cell(tmp_path):
     text = repr(load_results(store(tmp_path, *cases)))
     assert max(map(len, text.splitlines())) <= 120
     assert all(f" -{snr}.0{users}" in text for snr in range(1, 41) for users in (2, 4))
+
+
+@given(st.lists(st.text("a,\"' \r\n\t\x0b\x1c\u2028é", min_size=1), min_size=1, max_size=3))
+def test_any_text_stays_in_its_cell(tmp_path_factory, texts):
+    path = tmp_path_factory.mktemp("table") / "table.csv"
+    rows = [{"value": text, f"name{texts[0]}": "1"} for text in texts]
+    write_table(path, rows)
+    with path.open(encoding="utf-8", newline="") as stream:
+        assert list(csv.DictReader(stream)) == rows
+    assert len(aligned(rows).splitlines()) == 1 + len(rows)
+
+
+@pytest.mark.parametrize(
+    ("values", "cells"),
+    [
+        (["1/2", "2/3"], ["1/2", "2/3"]),
+        ([[1, -1], [1, 1], "1+1j"], ["1;-1", "1;1", "1+1j"]),
+        (["a\rb c", r"\input{x}%", "é_1"], ["a-b-c", "input-x", "e-1"]),
+        (["北", "南"], ["none(0)", "none(1)"]),
+    ],
+)
+def test_a_value_on_the_axis_keeps_its_meaning_in_a_dat_file(tmp_path, monkeypatch, values, cells):
+    monkeypatch.setattr(figures, "save", lambda *_: None)
+    cases = [case({0: levels(bals=-3)}, swept={"code_rate": value}) for value in values]
+    publish_run(store(tmp_path, *cases))
+    header, *lines = map(str.split, (tmp_path / "nmse.dat").read_text().splitlines())
+    assert [line[header.index("code_rate")] for line in lines] == cells
+    assert {len(line) for line in lines} == {len(header)}

@@ -19,6 +19,7 @@ from matplotlib.rcsetup import cycler
 
 from ntfas_torch.io.atomic import atomic_write
 from ntfas_torch.results.delivery import deliver
+from ntfas_torch.results.table import printable
 
 # Okabe and Ito's colours and three of Tol's, which colour-blind readers can tell apart.
 COLOURS = (
@@ -59,7 +60,7 @@ log = logging.getLogger(__name__)
 
 
 class Canvas(Figure):
-    """A figure that pyplot does not know of, yet a notebook shows, and that is saved in style."""
+    """A figure that is saved in our style. Notebooks show it, although pyplot does not hold it."""
 
     def savefig(self, fname: Any, **options: Any) -> None:
         with styled():
@@ -125,9 +126,10 @@ def figure(stem: Path, panels: int = 1) -> Iterator[list[Axes]]:
 
 def literal(text: object) -> str:
     """A user's text, safe from being typeset as mathematics, or run as LaTeX."""
+    text = "\n".join(map(printable, str(text).split("\n")))
     if matplotlib.rcParams["text.usetex"]:
-        return re.sub(r"[\\^~<>$&%#_{}]", lambda sign: _TEX.get(sign[0], f"\\{sign[0]}"), str(text))
-    return str(text).replace("$", r"\$")
+        return re.sub(r"[\\^~<>$&%#_{}]", lambda sign: _TEX.get(sign[0], f"\\{sign[0]}"), text)
+    return text.replace("$", r"\$")
 
 
 def _is_set(key: Any) -> bool:

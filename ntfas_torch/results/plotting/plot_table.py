@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from ntfas_torch.results.plotting.charts import Chart
@@ -12,11 +13,11 @@ from ntfas_torch.results.table import aligned, as_text
 def plot_table(chart: Chart) -> str:
     """A line for each value on the axis, and for each curve its value and its interval's ends.
 
-    Cells are separated by spaces, and hold none. A point that was not simulated is `nan`.
+    Spaces separate the cells, so no cell contains one. A point that was not simulated is `nan`.
     """
     along, metric, stops = chart.along, chart.metric, chart.stops
     columns = {name: [row.get(name) for row in stops] for name in (along, *chart.companions)}
-    table = {_word(name): [*map(_setting, values)] for name, values in columns.items()}
+    table = {_column_name(name): _axis_cells(values) for name, values in columns.items()}
     if not all(type(value) in (int, float) for value in columns[along]):
         table = {"index": [str(index) for index in range(len(stops))], **table}
     fields = {"": metric.column, "_low": metric.low, "_high": metric.high}
@@ -26,7 +27,7 @@ def plot_table(chart: Chart) -> str:
             settings = (
                 f"{name.rpartition('.')[2]}_{as_text(value) or 'none'}" for name, value in variant
             )
-            name = _word("_".join([curve.receiver, *settings]))
+            name = _column_name("_".join([curve.receiver, *settings]))
             while any(name + ending in table for ending in fields):
                 name += "_"
             points = {as_text(row.get(along)): row for row in curve.rows}
@@ -46,14 +47,27 @@ def _number(value: float | None) -> str:
     return f"{math.nan if value is None else value:.6g}"
 
 
-def _setting(value: Any) -> str:
-    # A tick's label is typeset, and TeX would take an underscore for a subscript.
-    return (
-        as_text(value) if type(value) in (int, float) else _word(as_text(value)).replace("_", "-")
-    )
+def _axis_cells(values: Sequence[Any]) -> list[str]:
+    """Values that differ stay different. If their cells do not, each gets its line's index."""
+    cells = [_axis_cell(value) for value in values]
+    if len(set(cells)) < len({as_text(value) for value in values}):
+        return [f"{cell}({index})" for index, cell in enumerate(cells)]
+    return cells
 
 
-def _word(text: str) -> str:
+def _axis_cell(value: Any) -> str:
+    """pgfplots typesets these cells, so a hyphen replaces each sign that TeX would act on."""
+    if type(value) in (int, float):
+        return as_text(value)
+    text = _in_ascii(as_text(value)).strip("[]").replace(",", ";")
+    return re.sub(r"[^A-Za-z0-9.+*/:;()-]+", " ", text).strip().replace(" ", "-") or "none"
+
+
+def _column_name(text: str) -> str:
     """Without spaces, and without any sign that means something to TeX or to pgfplots' keys."""
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    return re.sub(r"[^\w.-]+", "_", plain).strip("_") or "none"
+    return re.sub(r"[^\w.-]+", "_", _in_ascii(text)).strip("_") or "none"
+
+
+def _in_ascii(text: str) -> str:
+    """Accents are dropped, and so are the characters that have no ASCII form."""
+    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
