@@ -46,6 +46,12 @@ catalog:
     init: ${catalog.unrolled.init}
     layers: ${depth}
     trained: false
+  site:
+    _target_: ntfas_torch.options.surveyed.site
+    label: Site
+    checkpoint: ${checkpoint} # of ntfas-train model.receiver=site
+    priors: all # or sparse, which ignores the surveyed users, or white, which uses H alone
+    trained: true
   tals_npf:
     _target_: ntfas_torch.options.catalog.trilinear
     label: TALS, NPF protocol

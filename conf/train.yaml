@@ -5,10 +5,13 @@ defaults:
   - experiment: null
 
 model:
-  receiver: bals # or refined, or a name from the catalog below
+  receiver: bals # or refined, or site, or a name from the catalog below
   init: algebraic # or free
   layers: 4
   rounds: 3 # of refined
+  ris_grid: null # of a site: [rows,columns]; by default the channel's, else as square as can be
+  survey_frames: auto # of a site: all that the files hold, or 250 drawn ones
+  sparse_steps: 8 # of a site's estimator
   learn: # auto is true, unless a calibration is learned
     relaxation: auto
     momentum: auto

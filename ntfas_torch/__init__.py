@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from ntfas_torch.receivers.pilots import PilotReceiver as PilotReceiver
     from ntfas_torch.receivers.pilots import orthogonal_pilots as orthogonal_pilots
     from ntfas_torch.receivers.refined import RefinedReceiver as RefinedReceiver
+    from ntfas_torch.receivers.site import SiteReceiver as SiteReceiver
     from ntfas_torch.receivers.tracking import TrackingReceiver as TrackingReceiver
     from ntfas_torch.receivers.trilinear import TrilinearReceiver as TrilinearReceiver
     from ntfas_torch.receivers.turbo import TurboReceiver as TurboReceiver
@@ -79,6 +80,7 @@ _HOMES = {
     "Results": "results.results",
     "Rician": "model.channels",
     "Schedule": "model.schedule",
+    "SiteReceiver": "receivers.site",
     "Step": "bals.step",
     "SlotSchedule": "model.slot_schedule",
     "System": "model.system",

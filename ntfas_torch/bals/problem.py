@@ -57,6 +57,7 @@ class Solution(NamedTuple):
     cfo: Tensor | None = None
     bits: Tensor | None = None
     decoded: Tensor | None = None
+    expected_nmse: Tensor | None = None
 
 
 def noise_variance(residual: Tensor, batch: Batch, unknowns: int) -> Tensor:

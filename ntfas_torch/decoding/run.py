@@ -33,6 +33,7 @@ from ntfas_torch.receivers.facts import has_fixed_depth
 _BATCH_ENTRIES = 2**22
 _WRITTEN_AS = {
     **{name: name for name in ("llr", "ok", "converged", "iterations", "snr_db", "decoded")},
+    "expected_nmse": "expected_nmse",
     "direct": "D_hat",
     "cfo": "cfo_hat",
     "bits": "information_bits",

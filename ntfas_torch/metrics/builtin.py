@@ -96,6 +96,17 @@ NMSE = Metric(
     number_format=".2f",
 )
 
+EXPECTED_NMSE = Metric(
+    "NMSE that the receiver expects (dB)",
+    "expected_nmse_db",
+    name="expected_nmse",
+    measure=lambda attempt: attempt.estimate and attempt.estimate.expected_nmse,
+    summary=lambda values, sample: float(_in_db(values.mean(dtype=float), sample)),
+    in_unit=_in_db,
+    heading="expected dB",
+    number_format=".2f",
+)
+
 BER = _error_rate(
     "Bit error rate",
     "ber",
@@ -248,6 +259,7 @@ METRICS = {
     metric.name: metric
     for metric in (
         NMSE,
+        EXPECTED_NMSE,
         BER,
         SER,
         BLER,

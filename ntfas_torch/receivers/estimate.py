@@ -36,6 +36,8 @@ class Estimate(TensorRecord):
         cfo: (..., K), the frequency offsets in cycles per frame, from receivers that track them.
         bits: (..., K, information bits), from receivers that decode a channel code.
         decoded: (..., K, words), whether each word passed its checks, likewise.
+        expected_nmse: (...), the NMSE that the receiver expects of `cascade`, as a ratio and not
+            in dB, from receivers that have a prior for the channel.
     """
 
     symbols: Tensor = field(metadata=_per_frame(complex, "K", "T"))
@@ -50,6 +52,7 @@ class Estimate(TensorRecord):
     cfo: Tensor | None = field(default=None, metadata=_per_frame(float, "K"))
     bits: Tensor | None = field(default=None, metadata=_per_frame(torch.int64, "K", "bits"))
     decoded: Tensor | None = field(default=None, metadata=_per_frame(torch.bool, "K", "words"))
+    expected_nmse: Tensor | None = field(default=None, metadata=_per_frame(float))
 
     @property
     def cascade(self) -> Tensor:

@@ -112,7 +112,7 @@ class RefinedReceiver(BALSReceiver):
         )
         _, state = self._rounds(batch, updates).start(batch, factors)
         factors = factors._replace(symbols=state.symbols)
-        solution = joined(factors, self._final_channels(state, factors, Step(batch, updates, {})))
+        solution = self._solution(state, factors, Step(batch, updates, {}))
         return solution, solution
 
     def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
@@ -135,9 +135,20 @@ class RefinedReceiver(BALSReceiver):
         beliefs = alphabet.beliefs(symbols, state.variance, reference)
         likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
         factors = factors._replace(symbols=symbols * likeliest.conj())
+        solution = self._solution(state, factors, frames, likeliest, alphabet.mean_turn(beliefs))
+        return solution._replace(llr=alphabet.log_likelihood_ratios(beliefs))
+
+    def _solution(
+        self,
+        state: EMState,
+        factors: Factors,
+        frames: Step,
+        likeliest: Tensor | None = None,
+        mean_turn: Tensor | None = None,
+    ) -> Solution:
+        """The result, given each user's likeliest and mean rotation (B, K, 1), if still open."""
         channels = self._final_channels(state, factors, frames, likeliest)
-        channels = channels.scaled(alphabet.mean_turn(beliefs))
-        return joined(factors, channels)._replace(llr=alphabet.log_likelihood_ratios(beliefs))
+        return joined(factors, channels if mean_turn is None else channels.scaled(mean_turn))
 
     def _final_channels(
         self, state: EMState, factors: Factors, frames: Step, rotation: Tensor | None = None

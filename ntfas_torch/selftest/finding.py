@@ -1,6 +1,9 @@
 """One measured deviation, and how large it may be."""
 
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from io import StringIO
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,3 +50,11 @@ def deviation(found: Any, expected: Any) -> float:
 def decibels(ratio: Any) -> float:
     """Of the mean."""
     return float(10 * np.log10(on_host(ratio).mean()))
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Without the notices and warnings of a whole run."""
+    quiet = warnings.catch_warnings(action="ignore")
+    with redirect_stdout(StringIO()), redirect_stderr(StringIO()), quiet:
+        yield

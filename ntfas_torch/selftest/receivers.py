@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from ntfas_torch.metrics.bounds import cascade_crb
 from ntfas_torch.model.draws import PRECISIONS
 from ntfas_torch.model.frames import noise_variance
 from ntfas_torch.options.compose import compose, resolved
-from ntfas_torch.selftest.finding import FRAMES, SNR_DB, Finding, decibels, on_host
+from ntfas_torch.selftest.finding import FRAMES, SNR_DB, Finding, decibels, on_host, silence
 
 _NEEDS: dict[str, dict[str, Any]] = {"turbo": {"code": "ldpc"}, "pilots": {"system.references": 32}}
 _MOST_BER = 0.01
@@ -24,10 +26,26 @@ _DB_FROM_CPU = 0.1
 """Rounding can end a frame's iterations one earlier or later, which moves it by less."""
 
 
-@torch.no_grad()
 def receiver(name: str, device: torch.device) -> Iterator[Finding]:
     """Nothing is found for a receiver that needs a library which is not installed."""
-    given = {"receivers": [name], "device": "cpu", "precision": "double", **_NEEDS.get(name, {})}
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        needs = _surveyed(Path(folder), device) if name == "site" else _NEEDS.get(name, {})
+        yield from _compare(name, device, needs)
+
+
+def _surveyed(folder: Path, device: torch.device) -> dict[str, Any]:
+    """The options of a run at a site of the default system, after a short survey of it."""
+    from ntfas_torch.training.api import train  # Lightning loads slowly
+
+    model = {"receiver": "site", "survey_frames": 32, "sparse_steps": 2}
+    with silence():
+        train(model, site_seed=1, snr_db=SNR_DB, steps=2, device=device).save(folder / "site.ckpt")
+    return {"site_seed": 1, "checkpoint": folder / "site.ckpt"}
+
+
+@torch.no_grad()
+def _compare(name: str, device: torch.device, needs: dict[str, Any]) -> Iterator[Finding]:
+    given = {"receivers": [name], "device": "cpu", "precision": "double", **needs}
     options = resolved(compose("evaluate", **given)[0])
     try:
         case = build_case(options)
@@ -49,6 +67,9 @@ def receiver(name: str, device: torch.device) -> Iterator[Finding]:
         gaps = [abs(10 * np.log10(each["nmse"] / expected["nmse"])) for each in found]
         yield Finding("NMSE of a frame, dB from the CPU's", np.max(gaps), _DB_FROM_CPU)
         low, high = _bounds(case, name)
+        if name == "site":  # it knows H, which leaves Nr K of the Nr (N + K - 1) unknowns
+            system = case.scenario.system
+            low -= 10 * np.log10((system.ports + system.users - 1) / system.users)
         levels = np.array([decibels(each["nmse"]) for each in found])
         outside = np.max(abs(levels - levels.clip(low, high)))
         yield Finding("mean NMSE, dB outside the two bounds", outside, _DB_FROM_BOUNDS)

@@ -1,10 +1,7 @@
 """All probes in their order, and those of what follows a receiver."""
 
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
-from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -32,6 +29,7 @@ from ntfas_torch.selftest.finding import (
     Probe,
     deviation,
     on_host,
+    silence,
 )
 from ntfas_torch.selftest.frames import draws, simulation
 from ntfas_torch.selftest.receivers import receiver
@@ -93,7 +91,7 @@ def scoring(device: torch.device) -> Iterator[Finding]:
 def evaluation(device: torch.device) -> Iterator[Finding]:
     """A whole run with its files: on a CPU in two workers, against one in other batches."""
     run = partial(evaluate, receivers=["fast", "crb"], snr_db=SNR_DB, frames=256, device=device)
-    with TemporaryDirectory(ignore_cleanup_errors=True) as folder, _silence():
+    with TemporaryDirectory(ignore_cleanup_errors=True) as folder, silence():
         run(output=folder, batch_size=64, workers=2 if device == CPU else 1)
         stored = [row["nmse_db"] for row in load_results(folder).rows]
         again = [row["nmse_db"] for row in run(workers=1).rows]
@@ -115,15 +113,8 @@ def training(device: torch.device) -> Iterator[Finding]:
         gradients.append(np.concatenate([on_host(each).ravel() for each in own])[None])
     yield Finding("gradient, from the CPU's", deviation(*gradients), 10 * ROUNDING["single"])
 
-    with _silence():
+    with silence():
         plan = {"steps": 10, "batch_size": 32, "learning_rate": 0.05, "validation.frames": 64}
         first, *_, last = train({"init": "free", "layers": 3}, device=device, **plan).curve
     change = last["validation_loss"] - first["validation_loss"]
     yield Finding("change of the loss in ten steps", change, -0.3)
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    quiet = warnings.catch_warnings(action="ignore")
-    with redirect_stdout(StringIO()), redirect_stderr(StringIO()), quiet:
-        yield

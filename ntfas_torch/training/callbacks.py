@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ntfas_torch.receivers.checkpoint import read_checkpoint, write_checkpoint
 from ntfas_torch.results.table import write_table
-from ntfas_torch.training.module import UnrolledTraining
+from ntfas_torch.training.steps import TrainingSteps
 
 BEST, LAST, METRICS = "best.ckpt", "last.ckpt", "metrics.csv"
 
@@ -42,7 +42,7 @@ class KeepResults(Callback):
             trainer.save_checkpoint(self.folder / BEST, weights_only=True)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        *earlier, latest = history = cast(UnrolledTraining, pl_module).history
+        *earlier, latest = history = cast(TrainingSteps, pl_module).history
         improved = all(latest["validation_loss"] < row["validation_loss"] for row in earlier)
         if trainer.strategy.broadcast(improved):
             trainer.save_checkpoint(self.folder / BEST, weights_only=True)
@@ -66,7 +66,7 @@ class Progress(Callback):
         )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        history = cast(UnrolledTraining, pl_module).history
+        history = cast(TrainingSteps, pl_module).history
         self.bar.set_postfix(validation_loss=history[-1]["validation_loss"], refresh=False)
         self.bar.update()
 

@@ -11,7 +11,7 @@ from ntfas_torch.bals.learned import Learned
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.results.plotting.canvas import figure
 from ntfas_torch.training.outcome import Training
-from ntfas_torch.training.summary import deviations
+from ntfas_torch.training.summary import deviations, figure_label
 
 FIGURES = ("learning_curve", "learned_values", "residuals", "calibration")
 _CHANGES = {"nmse_db": "NMSE", "misfit_db": "misfit"}
@@ -52,7 +52,7 @@ def _draw_curve(stem: Path, history: list[dict[str, float]]) -> None:
         for axes, name in zip(others, shown, strict=True):
             for key in (key for key in first if key.startswith(name)):
                 change = [row[key] - first[key] for row in history]
-                axes.plot(steps, change, label=_frames_at(key.partition("_at_")[2] or None))
+                axes.plot(steps, change, label=figure_label(key) or _frames_at(None))
             axes.set(xlabel="Step", ylabel=f"Validation {_CHANGES[name]} over untrained (dB)")
             axes.legend()
 

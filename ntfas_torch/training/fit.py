@@ -25,12 +25,12 @@ from ntfas_torch.training.callbacks import (
     KeepSignals,
     Progress,
 )
-from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.plan import Plan
 from ntfas_torch.training.ranks import run_ranks
+from ntfas_torch.training.steps import TrainingSteps
 
 
-def fit(module: UnrolledTraining, folder: Path, scratch: Path, resume: bool) -> None:
+def fit(module: TrainingSteps, folder: Path, scratch: Path, resume: bool) -> None:
     """Take the plan's steps, and leave the checkpoints in `folder`."""
     if module.plan.devices == 1:
         _fit(module, folder, resume)
@@ -44,7 +44,7 @@ def backend(plan: Plan) -> str:
     return "nccl" if plan.gpus and distributed.is_nccl_available() else "gloo"
 
 
-def _fit_as_rank(module: UnrolledTraining, folder: Path, resume: bool, meeting: Path) -> None:
+def _fit_as_rank(module: TrainingSteps, folder: Path, resume: bool, meeting: Path) -> None:
     plan, rank = module.plan, int(os.environ["LOCAL_RANK"])
     if rank > 0:
         warnings.simplefilter("ignore")  # the first rank has the same to say
@@ -58,7 +58,7 @@ def _fit_as_rank(module: UnrolledTraining, folder: Path, resume: bool, meeting: 
     distributed.destroy_process_group()
 
 
-def _fit(module: UnrolledTraining, folder: Path, resume: bool) -> None:
+def _fit(module: TrainingSteps, folder: Path, resume: bool) -> None:
     signals = KeepSignals()
     with _quiet_lightning(), torch.enable_grad():
         trainer = _trainer(module.plan, folder, signals)

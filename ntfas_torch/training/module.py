@@ -1,9 +1,8 @@
-"""The Lightning module. It fetches its own frames, so a loader's "batch" is just a number."""
+"""The Lightning module that trains a receiver on whole frames."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,32 +14,26 @@ from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Truth
-from ntfas_torch.receivers.checkpoint import ENTRY
 from ntfas_torch.training.examples import Examples
 from ntfas_torch.training.losses import beyond_misfit, log_loss, logarithms, misfit
 from ntfas_torch.training.network import seeded
 from ntfas_torch.training.objective import Objective
 from ntfas_torch.training.plan import GROUP, Plan
+from ntfas_torch.training.steps import TrainingSteps, numbers
 
 VALIDATION_SNRS = 4
 
 
-class UnrolledTraining(Objective):
+class UnrolledTraining(Objective, TrainingSteps):
     """Trains `receiver`, and its schedule or a calibration if the plan says so.
 
     A training batch follows from (seed, rank, step), so that a resumed run sees the frames of an
-    unbroken one and no two ranks see the same. An epoch is the steps between two validations.
+    unbroken one and no two ranks see the same.
     The SNR of a recorded frame is unknown, so each has a logarithm of its own in the loss.
-
-    Attributes:
-        history: one row per validation, with the step, the losses, and the NMSE and the misfit.
     """
 
     def __init__(self, receiver: nn.Module, plan: Plan) -> None:
         super().__init__(receiver, plan)
-        self.history: list[dict[str, float]] = []
-        self._losses: list[Tensor] = []
-        self._mishaps: dict[str, list[Tensor]] = {"failed_frames": [], "skipped_steps": []}
         self._sums: dict[str, Tensor] = {}
 
     def training_frames(self, step: int, rank: int) -> tuple[Truth, Tensor]:
@@ -89,18 +82,9 @@ class UnrolledTraining(Objective):
                 f"No gradient leads from the loss to a parameter of {plan.model.name}. Let what "
                 "forward returns depend on them, with no detach, NumPy or no_grad on the way."
             )
-        self.log("train_loss", loss, batch_size=len(examples.received))
-        self._losses.append(loss.detach())
+        self.record_step(loss, len(examples.received))
         self._mishaps["failed_frames"].append((~estimate.ok).sum())
         return loss
-
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
-        """One gradient that is not finite would spoil the weights for good."""
-        gradients = [each.grad for each in self.parameters() if each.grad is not None]
-        spoilt = ~torch.stack([gradient.isfinite().all() for gradient in gradients]).all()
-        for gradient in gradients:
-            gradient.masked_fill_(spoilt, 0)
-        self._mishaps["skipped_steps"].append(spoilt)
 
     def validation_step(self, start: int) -> None:
         schedule, recorded = self.believed(), self.plan.recordings is not None
@@ -122,45 +106,19 @@ class UnrolledTraining(Objective):
             {round(snr, 1) for snr in torch.linspace(low, high, VALIDATION_SNRS).tolist()}
         )
 
-    def on_validation_epoch_end(self) -> None:
+    def validation_row(self) -> dict[str, float]:
         means = {name: each / self.plan.validation_frames for name, each in self._sums.items()}
         terms = torch.stack([means.pop(name) for name in self._sums if name.startswith("loss")])
         loss = terms.sum() if self.plan.recordings else log_loss(terms, 1)
         row = {"validation_loss": float(loss.nan_to_num(math.inf, math.inf))}
-        row |= {name: float(10 * mean.log10()) for name, mean in means.items()}
-        if not self.trainer.sanity_checking:
-            self.log_dict(row)
-        if self._losses:
-            row["train_loss"] = float(torch.stack(self._losses).mean())
-        row |= {name: int(sum(each)) for name, each in self._mishaps.items() if sum(each)}
-        self.history.append({"step": self.global_step, **row})
-        self._losses, self._sums = [], {}
-        self._mishaps = {name: [] for name in self._mishaps}
-
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.plan.learning_rate, betas=(0.9, 0.99))
-        decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.plan.steps)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
-
-    def train_dataloader(self) -> DataLoader:
-        return _numbers(range(min(self.plan.validate_every, self.plan.steps - self.global_step)))
+        self._sums = {}
+        return row | {name: float(10 * mean.log10()) for name, mean in means.items()}
 
     def val_dataloader(self) -> DataLoader:
-        return _numbers(range(0, self.plan.validation_frames, self.plan.batch_size))
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[ENTRY], checkpoint["history"] = self.entry(), self.history
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history = checkpoint["history"]
+        return numbers(range(0, self.plan.validation_frames, self.plan.batch_size))
 
     def _draws(self, split: str, start: int, count: int) -> Draws:
         return replace(self.plan.scenario.draws(start, count, split), device=self.device)
 
     def _truth(self, draws: Draws, channel: Channel) -> Truth:
         return replace(self.plan.scenario, channel=channel).truth(draws)
-
-
-def _numbers(numbers: range) -> DataLoader:
-    # With a generator of its own, a loader leaves the caller's random numbers alone.
-    return DataLoader(numbers, batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]

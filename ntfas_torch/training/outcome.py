@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, repr=False)
 class Training:
-    """A finished run. Both tables are lists of dicts, ready for `pandas.DataFrame`.
+    """A finished run. The tables are lists of dicts, ready for `pandas.DataFrame`.
 
     Attributes:
         receiver: with the weights of `best_step`, on the CPU and in evaluation mode.
@@ -33,6 +33,8 @@ class Training:
         curve: the rows of `metrics.csv`, one for each validation. The first is before training.
         residuals: the rows of `residuals.csv`: for each `layer` and `snr_db`, the misfit
             |Y - A X|² / |Y|² in dB if the receiver stops there, `untrained_db` and `trained_db`.
+        forecast: the rows of `forecast.csv`, after the survey of a site: the `nmse_db` to expect
+            for each number of `slots` and `snr_db`.
     """
 
     receiver: Any
@@ -42,6 +44,7 @@ class Training:
     residuals: list[dict[str, Any]]
     best_step: int
     _entry: dict[str, Any] = field(compare=False)
+    forecast: list[dict[str, Any]] = field(default_factory=list)
 
     def save(self, path: Path | str, *, overwrite: bool = False) -> None:
         """Write a checkpoint that serves wherever the run's `best.ckpt` does."""

@@ -59,6 +59,10 @@ class Plan:
         return self.model.learn_schedule
 
     @property
+    def is_survey(self) -> bool:
+        return self.model.name == "site" and self.model.entry is None
+
+    @property
     def gpus(self) -> list[int]:
         """One for each process, from `device` on. None on the CPU."""
         device = self.scenario.device
@@ -97,7 +101,7 @@ def build_plan(
         _check_learned_schedule(plan)
     if plan.model.learn_calibration:
         check_calibration(scenario.schedule)
-    if recordings:
+    if recordings and not plan.is_survey:
         _check_frames(plan, recordings)
     _check_resources(plan)
     return plan
@@ -157,7 +161,7 @@ def _check_resources(plan: Plan) -> None:
         )
     system = plan.scenario.system
     per_frame = 4 * system.largest_array + 16 * plan.model.layers * system.users * system.rows
-    if plan.batch_size * per_frame > _LARGEST_TAPE:
+    if plan.batch_size * per_frame > _LARGEST_TAPE and not plan.is_survey:
         raise InputError(
             f"A training step of {plan.batch_size:,} frames of this system would not fit in "
             f"memory. Use batch_size={max(_LARGEST_TAPE // per_frame, 1)} or less."

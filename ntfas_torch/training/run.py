@@ -19,6 +19,7 @@ from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.network import build_network
 from ntfas_torch.training.outcome import Training, conclude, layer_residuals
 from ntfas_torch.training.setup import plan_run
+from ntfas_torch.training.steps import TrainingSteps
 from ntfas_torch.training.summary import summarise
 
 RESIDUALS, CALIBRATION = "residuals.csv", "calibration.mat"
@@ -50,17 +51,7 @@ def train(
         place = folder or scratch / "run"
         record = {"command": "train", "config": options, "identity": identity}
         with claim_folder(place, record, _PRODUCTS):
-            done = read_checkpoint(place / LAST)["global_step"] if (place / LAST).exists() else 0
-            if done:
-                log.info(f"Carrying on from step {done} of {plan.steps}.")
-            try:
-                if done < plan.steps:
-                    fit(module, place, scratch, resume=done > 0)
-            except KeyboardInterrupt:
-                if folder:
-                    again = to_resume or f"output={folder}"
-                    log.info(f"\nTo carry on from the last validation, repeat with {again}")
-                raise
+            carry_on(module, place, scratch, folder, to_resume)
             training = conclude(module, place, untrained)
             if folder:
                 _publish(training, folder)
@@ -68,6 +59,23 @@ def train(
     if folder:
         log.info(f"Wrote {folder / BEST}. {_use(module)}")
     return training
+
+
+def carry_on(
+    module: TrainingSteps, place: Path, scratch: Path, folder: Path | None, to_resume: str | None
+) -> None:
+    """Take the steps that the checkpoints in `place` still lack. `folder` is the user's, if any."""
+    done = read_checkpoint(place / LAST)["global_step"] if (place / LAST).exists() else 0
+    if done:
+        log.info(f"Carrying on from step {done} of {module.plan.steps}.")
+    try:
+        if done < module.plan.steps:
+            fit(module, place, scratch, resume=done > 0)
+    except KeyboardInterrupt:
+        if folder:
+            again = to_resume or f"output={folder}"
+            log.info(f"\nTo carry on from the last validation, repeat with {again}")
+        raise
 
 
 def _publish(training: Training, folder: Path) -> None:

@@ -23,6 +23,7 @@ from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files
 
 _DECISIVE = ("model", "snr_db", "steps", "batch_size", "learning_rate", "validation", "devices")
+_FOR_SURVEYS = ("model.ris_grid", "model.survey_frames", "model.sparse_steps")
 _FOR_ANY_FRAMES = ("system", "modulation", "covariance", "seed", "device", "precision", "output")
 """The options of `conf/scenario.yaml` that do more than say how frames are drawn."""
 
@@ -88,18 +89,26 @@ def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> N
         unused |= {f"model.{name}": reason for name in ours}
     else:
         unused["catalog"] = "is not trained, unless model.receiver names it"
+    if plan.is_survey:
+        theirs = ["init", "layers", "rounds", *(f"learn.{part}" for part in PARTS)]
+        unused |= {f"model.{name}": "is not used by a survey" for name in theirs}
+        unused["loss"] = "is not used by a survey, which learns from its own estimates"
+        unused["validation.frames"] = "is not used by a survey, which holds out validation.share"
+    else:
+        unused |= dict.fromkeys(_FOR_SURVEYS, "is not used without model.receiver=site")
     if model.name == "bals":
         reason = "is not used without model.receiver=refined"
         unused |= dict.fromkeys(("model.rounds", "model.learn.temperature"), reason)
         if plan.recordings:
             unused["modulation"] = reason
-    if not plan.recordings and not plan.channel_file:
+    if not plan.recordings and not plan.channel_file and not plan.is_survey:
         unused["validation.share"] = "is not used without input or channel=file"
     unused["code"] = unused["code_rate"] = "does not enter the loss, which is on uncoded symbols"
     for group, reason in unused.items():
         for name in _among(changed, [group]):
             log.warning(f"{name} {reason}.")
-    if plan.recordings and model.name == "refined" and "modulation" not in {*changed, *typed}:
+    decides = model.name == "refined" or plan.is_survey
+    if plan.recordings and decides and "modulation" not in {*changed, *typed}:
         log.warning(
             f"The frames are taken to be {plan.scenario.constellation.name}. Say what they are, as "
             f"in modulation={plan.scenario.constellation.name}."
@@ -112,6 +121,8 @@ def _identity(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
     identity = plan.scenario.settings | values.flatten({key: options[key] for key in _DECISIVE})
     identity |= {f"model.learn.{part}": part in model.parts for part in PARTS}
     identity["loss"] = plan.loss
+    if not plan.is_survey:
+        identity = {name: each for name, each in identity.items() if name not in _FOR_SURVEYS}
     if not model.learn_calibration:
         del identity["model.learn.calibration"]
     if model.entry is not None:

@@ -54,6 +54,12 @@ def deviations(nominal: Schedule, calibrated: Schedule) -> tuple[np.ndarray, np.
     return np.angle(ratio, deg=True), 20 * np.log10(np.abs(ratio))
 
 
+def figure_label(key: str) -> str:
+    """What a column of the learning curve was measured under, such as "SNR 10 dB", if it says."""
+    if snr_db := key.partition("_at_")[2]:
+        return f"SNR {snr_db} dB"
+    return key.partition("_with_")[2].replace("_", " ")
+
+
 def _label(key: str) -> str:
-    _, _, snr_db = key.partition("_at_")
-    return snr_db and f"SNR {snr_db:>5} dB: "
+    return figure_label(key) and f"{figure_label(key):>12}: "

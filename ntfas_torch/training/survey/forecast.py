@@ -1,0 +1,107 @@
+"""What a survey tells its user: the NMSE to expect for each number of slots, and a map of beams."""
+
+import logging
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.ticker import NullLocator, ScalarFormatter
+
+from ntfas_torch.errors import AccuracyWarning, IdentifiabilityError
+from ntfas_torch.metrics.scores import nmse
+from ntfas_torch.model.channels import RecordedChannel
+from ntfas_torch.options.scenario import Scenario
+from ntfas_torch.options.simulate import simulate
+from ntfas_torch.receivers.site import SiteReceiver
+from ntfas_torch.results.plotting.canvas import figure
+from ntfas_torch.solvers.site.survey import Users
+from ntfas_torch.training.survey.examples import short_schedules
+from ntfas_torch.training.survey.long_frames import Surveyed
+
+_FRAMES, _FRAMES_AT_ONCE = 48, 8
+_MAP_RANGE_DB = 30
+
+log = logging.getLogger(__name__)
+
+
+@torch.no_grad()
+def forecast(
+    receiver: SiteReceiver, users: Users, scenario: Scenario, snrs: list[float]
+) -> list[dict[str, Any]]:
+    """The NMSE by slots and SNR, of short frames that are sent over the held-out users' channels.
+
+    The survey's estimates stand in for the true channels, and the prior of `receiver` must not
+    have seen these users.
+    """
+    system = scenario.system
+    channels = (users.channels * users.powers.sqrt()[:, None]).unflatten(0, (-1, system.users)).mT
+    # A noisy estimate would pass for a user of many paths, so the cleaner half is taken.
+    noise = (users.errors * users.powers).view(-1, system.users).mean(1)
+    channels = channels[noise.argsort(stable=True)[: min(-(-len(noise) // 2), _FRAMES)]]
+    ris_to_bs = receiver.site_stage.site.ris_to_bs.expand(len(channels), -1, -1)
+    given = {"channel": RecordedChannel(ris_to_bs, channels), "seed": scenario.seed + 1}
+    given |= {"modulation": scenario.constellation, "device": scenario.device}
+    init = "algebraic" if system.symbols >= system.users else "random"
+    rows = []
+    for schedule in short_schedules(scenario):
+        try:
+            short = SiteReceiver(schedule, receiver, init=init)
+        except IdentifiabilityError:  # too few slots to tell this many users apart
+            continue
+        slots = schedule.frame_shape[1]
+        count = _FRAMES if slots <= 32 else _FRAMES // 3  # long frames cost more and scatter less
+        errors: dict[float, list[torch.Tensor]] = {snr_db: [] for snr_db in snrs}
+        for first in range(0, count, _FRAMES_AT_ONCE):
+            frames = simulate(schedule, _FRAMES_AT_ONCE, math.inf, first_frame=first, **given)
+            for snr_db, found in errors.items():
+                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                    estimate = short(frames.add_noise(frames.received, snr_db), frames.reference)
+                found.append(nmse(estimate.cascade, frames.cascade))
+        sizes = {"slots": slots, "channel_uses": system.blocks * slots * system.symbols}
+        for snr_db, found in errors.items():
+            level = float(10 * torch.cat(found).mean().log10())
+            rows.append({**sizes, "snr_db": snr_db, "nmse_db": level})
+    return rows
+
+
+def tell_forecast(rows: list[dict[str, Any]]) -> None:
+    """Log the table, with a line for each number of slots."""
+    snrs = dict.fromkeys(row["snr_db"] for row in rows)
+    lines = ["  slots  channel uses" + "".join(f"{f'at {snr:g} dB':>12}" for snr in snrs)]
+    for slots, uses in dict.fromkeys((row["slots"], row["channel_uses"]) for row in rows):
+        levels = (f"{row['nmse_db']:12.1f}" for row in rows if row["slots"] == slots)
+        lines.append(f"{slots:7}{uses:14,}{''.join(levels)}")
+    log.info("\n".join(["NMSE in dB to expect, from the users of the held-out frames:", *lines]))
+
+
+def draw_forecast(stem: Path, rows: list[dict[str, Any]]) -> None:
+    with figure(stem) as (axes,):
+        for snr_db in dict.fromkeys(row["snr_db"] for row in rows):
+            points = [(row["slots"], row["nmse_db"]) for row in rows if row["snr_db"] == snr_db]
+            axes.plot(*zip(*points, strict=True), marker="o", label=f"SNR {snr_db:g} dB")
+        axes.set(xlabel="Slots, $P$", ylabel="NMSE to expect (dB)", xscale="log")
+        axes.set_xticks(sorted({row["slots"] for row in rows}))
+        axes.xaxis.set(major_formatter=ScalarFormatter(), minor_locator=NullLocator())
+        axes.legend()
+
+
+def draw_beam_powers(stem: Path, surveyed: Surveyed) -> None:
+    """The users' mean power in each beam. The centre is the mirror image of H's strongest path."""
+    users, (down, across) = surveyed.users, surveyed.beams.shape
+    powers = (users.weights @ surveyed.beams.shares(users.channels)).view(down, across).numpy()
+    levels = 10 * np.log10(np.fft.fftshift(powers) / powers.max() + 1e-12)
+    edges = [
+        (edge - 0.5) / size for size in (across, down) for edge in (-(size // 2), -(-size // 2))
+    ]
+    with figure(stem) as (axes,):
+        image = axes.imshow(
+            levels, origin="lower", extent=tuple(edges), vmin=-_MAP_RANGE_DB, vmax=0
+        )
+        axes.figure.colorbar(image, ax=axes, label="Mean power of the beam (dB)")
+        axes.set(
+            xlabel="Cycles per element, along a row", ylabel="Cycles per element, along a column"
+        )
+        axes.grid(False)
