@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import InputError
 
@@ -56,6 +57,7 @@ class Code:
         raise NotImplementedError
 
 
+@without_autocast()
 def checked_encode(code: Code, bits: Tensor) -> Tensor:
     """`code.encode` for bits (..., k), from a code that may be anyone's."""
     flat = bits.reshape(-1, code.information_bits)
@@ -64,6 +66,7 @@ def checked_encode(code: Code, bits: Tensor) -> Tensor:
     return words.to(bits).reshape(*bits.shape[:-1], code.length)
 
 
+@without_autocast()
 def checked_decode(code: Code, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The bits (..., k), flags (...) and ratios (..., n) that `code.decode` gives for (..., n)."""
     flat = llr.detach().reshape(-1, code.length).nan_to_num(0.0)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.checks import switch, whole_number
 from ntfas_torch.coding.code import Code, Decoded
 from ntfas_torch.errors import InputError, OptionError
@@ -52,11 +53,13 @@ class LDPC(Code):
                 "noise."
             )
 
+    @without_autocast()
     def encode(self, bits: Tensor) -> Tensor:
         blocks = self._blocks(bits.device)
         parts = (blocks.add_crc(bits.float()) if self.crc else bits.float()).split(blocks.words)
         return torch.cat([blocks.encoder(part) for part in parts]).long()
 
+    @without_autocast()
     def decode(self, llr: Tensor) -> Decoded:
         blocks = self._blocks(llr.device)
         unsent = blocks.decoder.num_vns - blocks.punctured - self.length

@@ -2,13 +2,13 @@
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ntfas_torch.bals.least_squares import LeastSquares
-from ntfas_torch.bals.loop import iterate
 from ntfas_torch.bals.problem import Batch, Solution
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import AccuracyWarning, InputError
@@ -17,14 +17,17 @@ from ntfas_torch.model.effects import MOST_CYCLES
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.base import Receiver
+from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.solvers.em.alphabet import Alphabet
 from ntfas_torch.solvers.tracking.acquisition import acquire
+from ntfas_torch.solvers.tracking.attempts import best_fit, is_out_of_reach
 from ntfas_torch.solvers.tracking.channel_fit import Tracker, last_channels
 from ntfas_torch.solvers.tracking.em import TrackRounds, TrackState, is_on_points
 from ntfas_torch.solvers.tracking.motion import doppler_ladder, jakes_curves
 from ntfas_torch.solvers.tracking.offset_search import offset_grid, resolvable_offset
 
-_MOST_ROUNDS = 4
+_STATIC_ITERATIONS = 100
+"""Under a frequency offset, the static receiver would otherwise run for a long time in vain."""
 
 
 class TrackingReceiver(Receiver):
@@ -66,6 +69,8 @@ class TrackingReceiver(Receiver):
         self._curves = [
             jakes_curves(each, self._slots) for each in doppler_ladder(self.max_doppler)
         ]
+        with _without_warnings():
+            self._static = RefinedReceiver(schedule, modulation, max_iterations=_STATIC_ITERATIONS)
         resolvable = resolvable_offset(schedule, self.max_cfo)
         if resolvable < self.max_cfo:
             warnings.warn(
@@ -76,6 +81,11 @@ class TrackingReceiver(Receiver):
                 AccuracyWarning,
                 stacklevel=2,
             )
+
+    @property
+    def modelled_effects(self) -> dict[str, float]:
+        limits = {"hardware.cfo": self.max_cfo, "doppler": self.max_doppler}
+        return super().modelled_effects | limits
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments that build this receiver again."""
@@ -98,13 +108,14 @@ class TrackingReceiver(Receiver):
         symbols = users * system.symbols * (2 * len(self.constellation.points) + 12)
         fit = (2 * system.blocks + 3 * users) * unknowns**2
         fit += 12 * users * (self._slots * system.ris_elements + 2 * system.rows)
-        return symbols + max(search, fit)
+        # A later attempt works on a copy of its frames.
+        return system.rows * system.symbols + symbols + max(search, fit)
 
     def first_fit(self, batch: Batch, updates: LeastSquares) -> tuple[Solution, TrackState]:
         """The blind solution, and what `refit` goes on from."""
         rounds = self._rounds(batch, updates)
-        fit = rounds.start(batch, acquire(batch, updates.schedule, rounds.alphabet, self.max_cfo))
-        fit, _, _ = iterate(rounds, batch, fit, _MOST_ROUNDS)
+        found = acquire(batch, updates.schedule, rounds.alphabet, self.max_cfo)
+        fit = best_fit(rounds, batch, found, partial(self._static_solution, updates=updates))
         rounds.alphabet.check(fit.symbols, fit.variance, batch.reference, fit.converged)
         return self._solution(batch, fit, rotate=True), fit
 
@@ -127,7 +138,8 @@ class TrackingReceiver(Receiver):
         if not rotate:
             first = (alphabet.turns == 1).to(fit.variance)
             beliefs = beliefs._replace(rotations=first.expand_as(beliefs.rotations))
-        converged = fit.converged & is_on_points(alphabet, beliefs, batch, fit)
+        on_points = fit.on_points if rotate else is_on_points(alphabet, beliefs, batch, fit)
+        converged = fit.converged & on_points & ~is_out_of_reach(batch, fit)
         channels = last_channels(fit.track, converged, self.schedule.direct_link)
         channels = channels.scaled(alphabet.mean_turn(beliefs))
         likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
@@ -146,6 +158,15 @@ class TrackingReceiver(Receiver):
     def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
         return self.first_fit(batch, updates)[0]
 
+    def _static_solution(self, batch: Batch, updates: LeastSquares) -> Solution:
+        with _without_warnings():
+            return self._static.first_fit(batch, updates)[0]
+
     def _rounds(self, batch: Batch, updates: LeastSquares) -> TrackRounds:
         tracker = Tracker(updates, self._curves, self.max_cfo)
         return TrackRounds(tracker, Alphabet(self.constellation, batch.samples))
+
+
+def _without_warnings() -> warnings.catch_warnings:
+    """The static receiver's warnings would repeat ours, or would judge only the hardest frames."""
+    return warnings.catch_warnings(action="ignore", category=AccuracyWarning)

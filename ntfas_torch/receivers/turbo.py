@@ -65,13 +65,17 @@ class TurboReceiver(Receiver):
             raise OptionError("Give the modulation to the base receiver alone.")
         if code is None or code == "none":
             raise InputError("turbo needs a channel code. Add code=ldpc.")
-        super().__init__(base.schedule)
+        super().__init__(base.schedule, own_stage2=base._has_own_stage2)
         self.base: Any = base
         self.constellation = base.constellation
         self.code, self.code_rate = code, code_rate
         self.passes = whole_number("passes", passes, most=100)
         self.turns = whole_number("turns", turns, least=0)
         self._links: dict[int, CodedLink] = {}
+
+    @property
+    def modelled_effects(self) -> dict[str, float]:
+        return dict(self.base.modelled_effects)
 
     def link(self, data_symbols: int) -> CodedLink:
         """The words of a frame with T - R = `data_symbols`."""

@@ -7,6 +7,7 @@ from ntfas_torch import (
     AccuracyWarning,
     BALSReceiver,
     RefinedReceiver,
+    Rician,
     System,
     TrackingReceiver,
     data_aided,
@@ -76,6 +77,62 @@ def test_frames_beyond_its_limits_are_flagged(effects):
     lost = score(estimate, frames).nmse > 0.1
     assert lost.sum() > 10
     assert estimate.converged[lost].float().mean() <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("system", "snr_db", "options"),
+    [
+        (System(users=8), -5, {"modulation": "qpsk", "channel": Rician(10), "doppler": 0.05}),
+        (System(users=8, symbols=10), 0, {"modulation": "16qam", "doppler": 0.1}),
+        (System(symbols=6), 20, {"modulation": "bpsk"}),
+    ],
+)
+def test_it_is_no_worse_than_refined_where_y_hardly_has_rank_k(system, snr_db, options):
+    frames = simulate(system, 24, snr_db, seed=3, **options)
+    refined = RefinedReceiver(frames.schedule, options["modulation"])
+    simpler = score(refined(frames.received, frames.reference), frames)
+    errors = score(tracked(frames, options["modulation"]), frames)
+    assert errors.ber <= 1.05 * simpler.ber
+    assert errors.nmse_db < simpler.nmse_db + 0.5
+
+
+def test_wrong_first_decisions_leave_no_floor():
+    effects = {"doppler": 0.1, "hardware": {"cfo": 0.5}}
+    frames = simulate(System(symbols=20), 100, 40, modulation="64qam", seed=3, **effects)
+    estimate = tracked(frames, "64qam")
+    assert score(estimate, frames).nmse_db < score(data_aided(frames), frames).nmse_db + 1
+    assert estimate.converged.all()
+
+
+def test_dependent_rows_of_x_are_told_apart_by_the_codes():
+    effects = {"doppler": 0.1, "hardware": {"cfo": 0.5}}
+    frames = simulate(System(symbols=6), 60, 20, modulation="bpsk", seed=3, **effects)
+    assert (torch.linalg.matrix_rank(frames.symbols) < 4).sum() >= 5
+    assert score(data_aided(frames), frames).nmse.max() < 0.02
+    estimate = tracked(frames, "bpsk")
+    lost = score(estimate, frames).nmse > 0.05
+    assert lost.sum() <= 1
+    assert not estimate.converged[lost].any()
+
+
+def test_frames_that_no_start_can_reach_are_flagged():
+    effects = {"doppler": 0.1, "hardware": {"cfo": 0.5}}
+    frames = simulate(System(users=8, symbols=10), 12, 0, modulation="16qam", seed=3, **effects)
+    estimate = tracked(frames, "16qam")
+    lost = score(estimate, frames).nmse > 0.5
+    assert lost.sum() >= 6
+    assert not estimate.converged[lost].any()
+
+
+def test_a_frame_that_takes_a_later_attempt_depends_on_no_other():
+    effects = {"doppler": 0.1, "hardware": {"cfo": 0.5}, "precision": "double"}
+    frames = simulate(System(symbols=20), 12, 40, modulation="64qam", seed=1, **effects)
+    receiver = TrackingReceiver(frames.schedule, "64qam")
+    together = receiver(frames.received, frames.reference)
+    hardest = together.iterations.argmax()
+    assert together.iterations[hardest] > 4 * together.iterations.median()
+    alone = receiver(frames.received[hardest], frames.reference[hardest])
+    torch.testing.assert_close(together.cascade[hardest], alone.cascade)
 
 
 def test_a_frame_depends_on_no_other_and_a_bad_one_fails_alone():

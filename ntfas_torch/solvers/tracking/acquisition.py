@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.bals.first_stage import noise_variance
+from ntfas_torch.bals.loop import iterate
 from ntfas_torch.bals.problem import Batch
 from ntfas_torch.bals.starts import principal_rows
 from ntfas_torch.linalg import (
@@ -25,9 +26,14 @@ from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.solvers.em.alphabet import Alphabet
 from ntfas_torch.solvers.em.step import expected_gram
 from ntfas_torch.solvers.tracking.offset_search import CodeSearch
+from ntfas_torch.solvers.tracking.subsets import either, revised
 
 _KURTOSIS_PASSES = 5
-_ROUNDS = 4
+_ROUNDS = 5
+_SETTLED = 0.5
+"""The rounds stop once they move a user's T symbols by this share of the noise in one of them."""
+MOST_CLEAN_VARIANCE = 0.03
+"""With more noise than this, symbols can seem to lie on the points while the users are mixed."""
 _FIRST_INTERFERENCE = 0.01
 """What a start is taken to leave of the other users in each user's symbols."""
 
@@ -39,6 +45,34 @@ class Acquisition(NamedTuple):
     energies: Tensor  # the sum of E|x|² (B, K)
     cfo: Tensor  # (B, K), on the grid of the search
     noise_variance: Tensor  # (B,)
+
+
+class _Mixture(NamedTuple):
+    """The K x K problem V = B (X ∘ ramp) + noise."""
+
+    mixed: Tensor  # V (B, K, T)
+    turns: Tensor  # the ramp (B, K, T)
+    noise: Tensor  # its variance (B,)
+    reference: Tensor  # (B, K, R)
+
+
+class _Unmixed(NamedTuple):
+    """A solution of that problem."""
+
+    symbols: Tensor  # z (B, K, T), with the offsets removed
+    variance: Tensor  # (B, K, 1), of z around the points
+    thermal: Tensor  # (B, K, 1), the part of that variance that the receiver's noise explains
+    unmix: Tensor  # B^-1 (B, K, K)
+    cfo: Tensor
+    means: Tensor
+    energies: Tensor
+
+    def log_likelihood(self, alphabet: Alphabet, reference: Tensor) -> Tensor:
+        """log p(V) (B,), up to a constant."""
+        # Without the floor, rounding would decide between equal results.
+        density = log_density(alphabet, self.symbols, self.variance.clamp_min(1e-4), reference)
+        volume = torch.linalg.slogdet(self.unmix.detach()).logabsdet
+        return density.sum(1) + 2 * self.symbols.shape[-1] * volume
 
 
 def ramp(cfo: Tensor, slots: int, symbols: int) -> Tensor:
@@ -87,23 +121,28 @@ def acquire(batch: Batch, schedule: Schedule, alphabet: Alphabet, max_cfo: float
     mixed = (to_orthonormal @ left_gram).conj() @ right
     search = CodeSearch(schedule, max_cfo, to_orthonormal @ left)
 
-    def decode(unmix: Tensor) -> tuple[Acquisition, Tensor]:
-        unmix, cfo = search.identify(unmix)
+    every_frame = torch.arange(len(noise), device=noise.device)
+
+    def decode(unmix: Tensor, frames: Tensor) -> _Unmixed:
+        unmix, cfo = search.identify(unmix, frames)
         turns = ramp(cfo, rows // schedule.frame_shape[2], length)
-        means, energies, likelihood = _decode(mixed, unmix, turns, noise, alphabet, batch.reference)
-        return Acquisition(means, energies, cfo, noise), likelihood
+        data = _Mixture(mixed[frames], turns, noise[frames], batch.reference[frames])
+        return _decode(data, unmix, cfo, alphabet)
+
+    def also_by_kurtosis(first: _Unmixed, by_codes: Tensor, frames: Tensor) -> _Unmixed:
+        second = decode(_by_kurtosis(mixed[frames], by_codes), frames)
+        before, after = (
+            each.log_likelihood(alphabet, batch.reference[frames]) for each in (first, second)
+        )
+        # The second has fitted K² more numbers to the symbols, and must gain more than those do.
+        return either(after > before.nan_to_num(-math.inf) + users**2, second, first)
 
     by_codes = search.unmixing()
-    first, first_likelihood = decode(by_codes)
-    second, second_likelihood = decode(_by_kurtosis(mixed, by_codes))
-    # The second has fitted K² more numbers to the symbols, and must gain more than those do.
-    is_second = second_likelihood > first_likelihood.nan_to_num(-math.inf) + users**2
-    return Acquisition(
-        *(
-            torch.where(is_second.view(-1, *[1] * (one.ndim - 1)), other, one)
-            for one, other in zip(first, second, strict=True)
-        )
-    )
+    found = decode(by_codes, every_frame)
+    allowed = (found.thermal * (1 + 3 * length**-0.5)).clamp_max(MOST_CLEAN_VARIANCE)
+    is_clean = (found.variance < allowed).flatten(1).all(1)
+    found = revised(also_by_kurtosis, ~is_clean, found, found, by_codes, every_frame)
+    return Acquisition(found.means, found.energies, found.cfo, noise)
 
 
 def _by_kurtosis(mixed: Tensor, unmix: Tensor) -> Tensor:
@@ -126,36 +165,29 @@ def _by_kurtosis(mixed: Tensor, unmix: Tensor) -> Tensor:
     return rows @ to_white
 
 
-def _decode(
-    mixed: Tensor,
-    unmix: Tensor,
-    turns: Tensor,
-    noise: Tensor,
-    alphabet: Alphabet,
-    reference: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Expectation-maximisation with B free: E[x], the sum of E|x|², and log p(V) (B,)."""
-    length, back = mixed.shape[-1], turns.conj_physical()
+def _decode(data: _Mixture, unmix: Tensor, cfo: Tensor, alphabet: Alphabet) -> _Unmixed:
+    """Expectation-maximisation over the points of the modulation, with a free matrix B."""
+    length = data.mixed.shape[-1]
 
-    def detected(unmix: Tensor) -> tuple[Tensor, Tensor]:
-        return (unmix @ mixed) * back, (noise[:, None] * energy(unmix, 1)).unsqueeze(-1)
+    def detected(data: _Mixture, unmix: Tensor) -> tuple[Tensor, Tensor]:
+        thermal = (data.noise[:, None] * energy(unmix, 1)).unsqueeze(-1)
+        return (unmix @ data.mixed) * data.turns.conj(), thermal
 
-    unmix = unmix * positive(energy(unmix @ mixed, 1) / length).rsqrt().unsqueeze(-1)
-    symbols, thermal = detected(unmix)
-    unjudged = torch.zeros_like(noise, dtype=torch.bool)
-    unmix = unmix / alphabet.gain(symbols, thermal + _FIRST_INTERFERENCE, reference, unjudged)
-    symbols, thermal = detected(unmix)
-    variance = thermal + _FIRST_INTERFERENCE
-    for index in range(_ROUNDS + 1):
-        beliefs = alphabet.beliefs(symbols, variance, reference)
-        means, energies = alphabet.expected_symbols(beliefs, reference)
-        if index == _ROUNDS:
-            break
-        sent = means * turns
-        unmix = expected_gram(sent, energies) @ torch.linalg.inv_ex(mixed @ sent.mH).inverse
-        symbols, thermal = detected(unmix)
+    def step(index: int, data: _Mixture, last: _Unmixed) -> tuple[_Unmixed, Tensor]:
+        beliefs = alphabet.beliefs(last.symbols, last.variance, data.reference)
+        means, energies = alphabet.expected_symbols(beliefs, data.reference)
+        sent = means * data.turns
+        unmix = expected_gram(sent, energies) @ torch.linalg.inv_ex(data.mixed @ sent.mH).inverse
+        symbols, thermal = detected(data, unmix)
         variance = scatter(symbols, means, energies).maximum(thermal)
+        is_still = energy(symbols - last.symbols, 1) < _SETTLED * thermal[..., 0]
+        done = is_still.all(1) & (index > 0)
+        return _Unmixed(symbols, variance, thermal, unmix, last.cfo, means, energies), done
 
-    # Without the floor, rounding would decide between equal results.
-    density = log_density(alphabet, symbols, variance.clamp_min(1e-4), reference).sum(1)
-    return means, energies, density + 2 * length * torch.linalg.slogdet(unmix.detach()).logabsdet
+    unmix = unmix * positive(energy(unmix @ data.mixed, 1) / length).rsqrt().unsqueeze(-1)
+    symbols, thermal = detected(data, unmix)
+    unjudged = torch.zeros_like(data.noise, dtype=torch.bool)
+    unmix = unmix / alphabet.gain(symbols, thermal + _FIRST_INTERFERENCE, data.reference, unjudged)
+    symbols, thermal = detected(data, unmix)
+    first = _Unmixed(symbols, thermal + _FIRST_INTERFERENCE, thermal, unmix, cfo, symbols, cfo)
+    return iterate(step, data, first, _ROUNDS)[0]

@@ -6,6 +6,7 @@ energy that does not. The turn within a block is left to the channel.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -82,7 +83,7 @@ class CodeSearch:
         Coordinate ascent on log |det B|² - sum of log b^H M b, with B = W^-1 and each column's best
         M. The determinant keeps two columns from finding the same user.
         """
-        inverses = inverse(self._misfits.flatten(1, 2))
+        inverses = inverse(self._misfits.flatten(1, 2)).contiguous()
         frames, _, users, _ = inverses.shape
         every_frame, identity = (
             torch.arange(frames, device=inverses.device),
@@ -99,11 +100,14 @@ class CodeSearch:
             unmix = unmix - (moved - identity[stream, :, None]) * pivot
         return unmix
 
-    def identify(self, unmix: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows of W in the order of the users, and the users' offsets (B, K)."""
+    def identify(self, unmix: Tensor, frames: Any = slice(None)) -> tuple[Tensor, Tensor]:
+        """The rows of W in the order of the users, and the users' offsets (B, K).
+
+        If `unmix` holds only some of the frames, `frames` gives their indices.
+        """
         columns = torch.linalg.inv_ex(unmix.detach()).inverse.mT
         columns = columns * positive(energy(columns, 1)).rsqrt().unsqueeze(-1)
-        misfits = _quadratic_forms(self._misfits.flatten(1, 2), columns)
+        misfits = _quadratic_forms(self._misfits[frames].flatten(1, 2), columns)
         misfits = misfits.unflatten(1, self._misfits.shape[1:3]) * self._tilt[:, None]
         misfits, offsets = misfits.min(2)  # (B, user, stream)
         streams = _assignment(positive(misfits).log()).unsqueeze(-1)

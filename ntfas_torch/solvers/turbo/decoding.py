@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.bals.loop import frames_of
-from ntfas_torch.coding.code import checked_decode
+from ntfas_torch.coding.code import checked_decode, checked_encode
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.solvers.turbo.soft_bits import (
@@ -81,7 +81,13 @@ class CodeAid:
         failed = (~words.passed).nonzero(as_tuple=True)
         before = self.link.to_words(llr, heard.users)[failed]
         bits, passed, after = checked_decode(self.link.code, before)
-        extrinsic = torch.where(passed[:, None], _KNOWN * after.sign(), after - before)
+        # A decoder may clip its input and its output, as Sionna's does at ±20. Subtracting more
+        # than it took in would give a sure bit an extrinsic value of the wrong sign.
+        limit = after.abs().amax(1, keepdim=True)
+        extrinsic = after - before.clamp(-limit, limit)
+        extrinsic[passed] = _KNOWN * (2 * checked_encode(self.link.code, bits[passed]) - 1).to(
+            after
+        )
         news = zip(words, (bits, passed, extrinsic), strict=True)
         return Words(*(old.index_put(failed, new) for old, new in news))
 
