@@ -13,11 +13,17 @@ from ntfas_torch import __version__
 from ntfas_torch.aliases import with_current_targets
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import make_folder, write_text
+from ntfas_torch.results.corrections import (
+    CORRECTIONS,
+    Computation,
+    describe_outdated,
+    missed_corrections,
+)
 from ntfas_torch.results.lock import locked
-from ntfas_torch.results.record import as_json
+from ntfas_torch.results.record import as_json, parse_run
 
 RECORD = "run.json"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MOST_LISTED = 5
 
 log = logging.getLogger(__name__)
@@ -40,6 +46,7 @@ def claim_folder(
         else:
             refuse_to_overwrite(folder, products)
             stamped = {"format_version": FORMAT_VERSION, **as_json(record), "versions": _versions()}
+            stamped["corrections"] = [correction.name for correction in CORRECTIONS]
             write_text(folder / RECORD, json.dumps(stamped, indent=1, ensure_ascii=False) + "\n")
         yield resuming
 
@@ -81,20 +88,56 @@ def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
     gpus = {key: new[key] for key in new if key.rpartition(" ")[2] == "gpu" and new[key]}
     unnamed = {} if stored["format_version"] > 1 else gpus  # version 1 has no model of GPU
     old = unnamed | old
-    changes = [
-        f"{key} was {old.get(key)} and is now {new.get(key)}"
-        for key in {**new, **old}
-        if old.get(key) != new.get(key)
-    ]
-    if changes:
+    changed = [key for key in {**new, **old} if old.get(key) != new.get(key)]
+    changes = [f"{key} was {old.get(key)} and is now {new.get(key)}" for key in changed]
+    if changed and _differ_only_by_auto(changed, stored, record):
+        raise InputError(
+            f"The run in {folder} was started by a release in which auto chose other sizes: "
+            f"{changes[0]}. The present choice works better, so run again with another output. "
+            "To finish the old run, give its sizes as numbers."
+        )
+    if changed:
         raise InputError(
             f"{folder} holds a run with another config: {'; '.join(changes[:_MOST_LISTED])}. "
             "Choose another output, or repeat that run's options to carry on with it."
         )
+    _check_corrections(folder, stored)
     for model in set(unnamed.values()):
         log.warning(
             f"The run in {folder} does not say which GPU it used. Unless that was a {model} too, "
             "the frames from here on are others than an unbroken run would have drawn."
+        )
+
+
+def _differ_only_by_auto(
+    changed: Iterable[str], stored: Mapping[str, Any], record: Mapping[str, Any]
+) -> bool:
+    """Whether two runs differ only in sizes that both left to `auto`, and so in the schedule."""
+    old, new = (each.get("config", {}).get("system", {}) for each in (stored, record))
+    automatic = {f"system.{size}" for size in new if old.get(size) == new[size] == "auto"}
+    options = {key.rpartition(" ")[2] for key in changed} - {"schedule"}
+    return bool(options) and options <= automatic
+
+
+def _check_corrections(folder: Path, stored: Mapping[str, Any]) -> None:
+    """Refuse to add corrected results to uncorrected ones, or warn if they may mix."""
+    if "cases" in stored:
+        missed = parse_run(stored, folder / RECORD).missed_corrections()
+        what_is_kept = "ntfas-report and load_results still open its results"
+    else:
+        applied = stored.get("corrections") or ()
+        missed = missed_corrections(applied, [Computation(stored["identity"])])
+        what_is_kept = "its checkpoints still load"
+    if decisive := [correction for correction in missed if not correction.may_mix]:
+        raise InputError(
+            f"{describe_outdated(folder, decisive)} Carrying on would mix wrong numbers with "
+            "corrected ones, so run again with another output. The folder is left as it is, and "
+            f"{what_is_kept}."
+        )
+    if missed:
+        log.warning(
+            f"{describe_outdated(folder, missed)} It carries on with the corrected code. For "
+            "results that are corrected throughout, run again with another output."
         )
 
 

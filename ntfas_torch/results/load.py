@@ -10,7 +10,7 @@ import numpy as np
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.results.folder import RECORD, read_record
-from ntfas_torch.results.merge import find_runs, merge, warn_if_unfinished
+from ntfas_torch.results.merge import find_runs, merge, warn_if_outdated, warn_if_unfinished
 from ntfas_torch.results.record import parse_run
 from ntfas_torch.results.report import default_axes, figure_options, report_sources
 from ntfas_torch.results.results import Results
@@ -49,6 +49,7 @@ def load_results(
         return Results(series, default_axes(runs.values(), series), figure_options(runs.values()))
     ((path, run),) = runs.items()
     warn_if_unfinished(path, run)
+    warn_if_outdated(path, run)
     series = [replace(each, scores=np.array(each.scores)) for each in read_series(path, run)]
     if not series:
         raise InputError(f"The run in {path} has scored no frame yet. Let it run, and load again.")

@@ -10,6 +10,7 @@ from typing import Any
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.results.columns import COLUMNS
+from ntfas_torch.results.corrections import describe_outdated
 from ntfas_torch.results.folder import RECORD, read_record
 from ntfas_torch.results.pooling import Piece, pooled_scores
 from ntfas_torch.results.progress import is_finished
@@ -48,6 +49,7 @@ def merge(
     for folder, record in runs.items():
         run = parse_run(record, folder / RECORD)
         warn_if_unfinished(folder, run)
+        warn_if_outdated(folder, run)
         pieces += [Piece(folder, run, each) for each in read_series(folder, run)]
     if not pieces:
         raise InputError("These runs have scored no frame yet. Let them run, and report again.")
@@ -78,6 +80,14 @@ def merge(
 def warn_if_unfinished(folder: Path, run: RunRecord) -> None:
     if not is_finished(folder, run):
         log.warning(f"The run in {folder} is not finished. Its frames so far are counted.")
+
+
+def warn_if_outdated(folder: Path, run: RunRecord) -> None:
+    if missed := run.missed_corrections():
+        log.warning(
+            f"{describe_outdated(folder, missed)} Its numbers are shown as they were stored. Run "
+            "it again before you publish them or compare them with newer runs."
+        )
 
 
 def _columns(pieces: Sequence[Piece]) -> list[str]:

@@ -11,6 +11,12 @@ import numpy as np
 from numpy.lib.recfunctions import require_fields
 
 from ntfas_torch.errors import InputError
+from ntfas_torch.results.corrections import (
+    Computation,
+    Correction,
+    describe_outdated,
+    missed_corrections,
+)
 from ntfas_torch.results.record import CaseRecord, RunRecord
 from ntfas_torch.results.rows import Series
 from ntfas_torch.results.store import hold_same_scores
@@ -39,6 +45,11 @@ class Piece:
         setting = self.case.settings.get(name)
         return self.case.value(name) if setting is None else setting
 
+    def missed_corrections(self) -> list[Correction]:
+        """The later corrections that would change these scores."""
+        computation = Computation(self.case.settings, self.series.receiver)
+        return missed_corrections(self.run.corrections, [computation])
+
     def concerns(self, name: str) -> bool:
         """Whether the option is no other receiver's own."""
         own = f"catalog.{self.series.receiver}."
@@ -49,6 +60,7 @@ def pooled_scores(pieces: Sequence[Piece], swept: Mapping[str, Any]) -> np.ndarr
     """The records of the union of the pieces' frames, seed by seed."""
     by_seed: dict[int, list[Piece]] = defaultdict(list)
     for piece in pieces:
+        _check_corrections(pieces[0], piece)
         _check_alike(pieces[0], piece)
         by_seed[piece.case.seed].append(piece)
     for own in by_seed.values():
@@ -63,6 +75,16 @@ def _refusal(first: Piece, second: Piece, cause: str) -> InputError:
         f"{first.folder} and {second.folder} do not belong together: {cause}. Report them "
         "separately."
     )
+
+
+def _check_corrections(first: Piece, second: Piece) -> None:
+    for old, new in (first, second), (second, first):
+        missed = [each for each in old.missed_corrections() if each.name in new.run.corrections]
+        if decisive := [correction for correction in missed if not correction.may_mix]:
+            raise InputError(
+                f"{describe_outdated(old.folder, decisive)} Its frames cannot be pooled with the "
+                f"corrected ones in {new.folder}. Run it again, or report the two separately."
+            )
 
 
 def _check_alike(first: Piece, piece: Piece) -> None:

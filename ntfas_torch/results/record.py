@@ -7,12 +7,15 @@ from typing import Any
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.options.effects import IDEAL_HARDWARE
+from ntfas_torch.results.corrections import Computation, Correction, missed_corrections
 
 _NOT_FINITE = {"Infinity": math.inf, "-Infinity": -math.inf}
 _WHEN_OFF = {
     "direct_db": "none",
     "doppler": 0,
     "code": "none",
+    "detector": "optimal",
+    "site_seed": "none",
     **{f"hardware.{name}": "none" if off is None else off for name, off in IDEAL_HARDWARE.items()},
 }
 """Options that a record leaves out while they are off."""
@@ -91,7 +94,11 @@ class CaseRecord(Mapping[str, Any]):
 
 @dataclass(frozen=True)
 class RunRecord:
-    """One evaluation: shard `shard` of `shards`, which together have `frames` frames a point."""
+    """One evaluation: shard `shard` of `shards`, which together have `frames` frames a point.
+
+    Attributes:
+        corrections: the names of those that the code had when the run was started.
+    """
 
     cases: tuple[CaseRecord, ...]
     frames: int
@@ -100,6 +107,14 @@ class RunRecord:
     target_errors: int | None
     plot_against: tuple[str, ...]
     figures: FigureOptions
+    corrections: tuple[str, ...] = ()
+
+    def missed_corrections(self) -> list[Correction]:
+        """The later corrections that would change some of its scores."""
+        computations = (
+            Computation(case.settings, receiver) for case in self.cases for receiver in case.labels
+        )
+        return missed_corrections(self.corrections, computations)
 
 
 def parse_run(record: Mapping[str, Any] | RunRecord, source: object = "The record") -> RunRecord:
@@ -117,6 +132,7 @@ def parse_run(record: Mapping[str, Any] | RunRecord, source: object = "The recor
             target_errors=_count(config, "target_errors", default=None),
             plot_against=tuple(_take(record, "plot_against", list, of=str)),
             figures=FigureOptions(*(bool(figures.get(name)) for name in ("bounds", "bands"))),
+            corrections=tuple(_take(record, "corrections", list, (), of=str)),
         )
     except InputError as error:
         raise InputError(f"{source} is damaged: {error} Copy it again, or run anew.") from error

@@ -36,7 +36,7 @@ def test_every_receiver_fills_the_columns_that_apply(run):
         assert Path(f"out/{stem}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"out/{stem}.pdf").read_bytes().startswith(b"%PDF")
     record = json.loads(Path("out/run.json").read_text())
-    assert (record["format_version"], record["device"]) == (2, "cpu")
+    assert (record["format_version"], record["device"]) == (3, "cpu")
     in_matlab = scipy.io.loadmat("out/results.mat")["nmse_db"][:4, 0]
     np.testing.assert_allclose(in_matlab, np.array(column("out", "nmse_db")[:4], float))
 
