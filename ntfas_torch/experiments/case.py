@@ -21,7 +21,7 @@ from ntfas_torch.options.metrics import MetricOptions
 from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.options.targets import digest, digests
 from ntfas_torch.options.values import flatten
-from ntfas_torch.receivers.facts import has_fixed_depth
+from ntfas_torch.receivers.facts import decides_rotation, has_fixed_depth
 from ntfas_torch.results.columns import RESERVED_NAMES
 
 
@@ -105,6 +105,11 @@ class Case:
                 for name, configured in self.methods.items()
                 if has_fixed_depth(getattr(configured.method, "receiver", None))
                 or self.settings.get(f"catalog.{name}.max_iterations", 0) == self.settings["depth"]
+            ],
+            "decides_rotation": [
+                name
+                for name, configured in self.methods.items()
+                if decides_rotation(getattr(configured.method, "receiver", None))
             ],
             "snr_db": self.snr_db,
             "frames": [self.frames.start, self.frames.stop],

@@ -14,6 +14,7 @@ from ntfas_torch.metrics import intervals
 from ntfas_torch.metrics.attempt import Attempt
 from ntfas_torch.metrics.metric import Measure, Metric, Sample
 from ntfas_torch.metrics.scores import nmse
+from ntfas_torch.metrics.tails import has_heavy_tail, interval_with_wrong_references
 
 
 def _total(counts: np.ndarray, _: Sample) -> int:
@@ -72,6 +73,15 @@ def _nmse_of_users(attempt: Attempt) -> Tensor | None:
     return nmse(attempt.cascade.unflatten(1, by_user), attempt.true_cascade().unflatten(1, by_user))
 
 
+def _nmse_interval(values: np.ndarray, sample: Sample) -> Sequence[float]:
+    # Single users have only bit errors. Under Gray coding, a wrong symbol mostly has one of them.
+    errors = sample.scores.get("symbol_errors", sample.scores.get("bit_errors"))
+    if sample.decision is None or errors is None:
+        return intervals.mean_db(values)
+    error_rates = np.minimum(errors / sample.symbols, 1)
+    return interval_with_wrong_references(values, error_rates, sample.users, sample.decision)
+
+
 def _in_db(values: Any, _: Sample) -> Any:
     with np.errstate(divide="ignore"):
         return 10 * np.log10(values, dtype=float)
@@ -85,7 +95,8 @@ NMSE = Metric(
     name="nmse",
     measure=_nmse,
     measure_users=_nmse_of_users,
-    summary=lambda values, _: intervals.mean_db(values),
+    summary=_nmse_interval,
+    is_unreliable=lambda values, sample: has_heavy_tail(values, sample.decision),
     extras={
         "nmse_median_db": lambda values, sample: float(
             _in_db(np.median(values.astype(float)), sample)
@@ -218,6 +229,8 @@ NET_SPECTRAL_EFFICIENCY = Metric(
     "Net spectral efficiency (bit/s/Hz)",
     "net_spectral_efficiency",
     measure=_net_spectral_efficiency,
+    # If the frame fills the interval and no frame has had an error, the interval has no width.
+    is_unreliable=lambda values, _: len(values) > 1 and values.min() == values.max() > 0,
     heading="net bit/s/Hz",
     number_format=".2f",
 )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ntfas_torch.metrics import intervals
 from ntfas_torch.metrics.attempt import Attempt
+from ntfas_torch.metrics.tails import ReferenceDecision
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Sample:
         symbols: the number of data symbols that these users send in one frame. `bits`, `words`
             and `information_bits` count in the same way.
         channel_uses: the length of a frame, I*P*T.
+        decision: how the receiver decides on each user's rotation, if it does.
     """
 
     scores: Mapping[str, np.ndarray]
@@ -30,6 +32,7 @@ class Sample:
     words: int
     information_bits: int
     channel_uses: int
+    decision: ReferenceDecision | None = None
 
 
 Measure = Callable[[Attempt], Tensor | None]

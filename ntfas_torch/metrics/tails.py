@@ -19,11 +19,12 @@ from ntfas_torch.metrics import intervals
 from ntfas_torch.metrics.intervals import Interval
 from ntfas_torch.model.constellation import Constellation
 
-# The limits are set with benchmarks/coverage.py. A spread is the standard deviation of ln(NMSE).
+# A spread is the standard deviation of ln(NMSE). On Rayleigh channels it is at most about 0.5.
 _WIDE_SPREAD = 0.65
 _WIDE_SPREAD_WITH_DECISIONS = 0.85  # wrong reference decisions alone widen it to about 0.8
 _FRAMES_PER_SQUARED_SKEWNESS = 5
 _HEAVY_TAIL_INDEX = 0.45  # from 0.5 on, the variance is infinite
+_ROUNDING_ERROR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -77,13 +78,15 @@ def has_heavy_tail(nmse: np.ndarray, decision: ReferenceDecision | None = None) 
     """Whether rare frames dominate the mean of `nmse` (F,), so that its interval is too narrow."""
     values = np.sort(nmse[nmse > 0].astype(float))
     frames = len(values)
-    if frames < 8:  # too few to tell, and Student's interval is then wide in any case
+    # Student's interval of very few frames is wide in any case, and rounding errors do not matter.
+    if frames < 8 or values[-1] < _ROUNDING_ERROR:
         return False
     if values[-1] > max(values[:-1].sum(), 0 if decision is None else 2 * decision.cost):
         return True  # one frame outweighs all others, and a wrong rotation does not explain it
     logs = np.log(values)
     spread = min(float(logs.std(ddof=1)), 10)
-    if spread < (_WIDE_SPREAD if decision is None else _WIDE_SPREAD_WITH_DECISIONS):
+    limit = _WIDE_SPREAD if decision is None else _WIDE_SPREAD_WITH_DECISIONS
+    if spread < limit + 1.5 / frames:  # the spread of a few frames is itself uncertain
         return False
     # A short run lacks the tail, so take the skewness of a log-normal variable of this spread.
     growth = math.exp(spread**2)

@@ -11,9 +11,12 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.errors import InputError
+from ntfas_torch.metrics import intervals
 from ntfas_torch.metrics.attempt import Attempt
 from ntfas_torch.metrics.builtin import METRICS
-from ntfas_torch.metrics.metric import Metric
+from ntfas_torch.metrics.intervals import Interval
+from ntfas_torch.metrics.metric import Metric, Sample
+from ntfas_torch.metrics.tails import has_heavy_tail
 from ntfas_torch.model.frames import Frames
 from ntfas_torch.model.schedule import is_ntfas
 
@@ -28,7 +31,15 @@ class ScoredFrames(Frames):
 def user_metric(name: str, function: Callable[[Any, Frames], Any] | None = None) -> Metric:
     """The metric of this name. Reporting and plotting stored scores need no `function`."""
     measure = None if function is None else partial(_measure, name, function)
-    return Metric(name, name, measure=measure, dtype="<f8", heading=name)
+    return Metric(
+        name,
+        name,
+        measure=measure,
+        dtype="<f8",
+        summary=_mean,
+        is_unreliable=_has_rare_large_values,
+        heading=name,
+    )
 
 
 def stored_metrics(scores: Iterable[str]) -> list[Metric]:
@@ -40,6 +51,18 @@ def stored_metrics(scores: Iterable[str]) -> list[Metric]:
         *(metric for metric in METRICS.values() if metric.score in stored),
         *(user_metric(name) for name in stored if name not in ours),
     ]
+
+
+def _mean(values: np.ndarray, _: Sample) -> Interval:
+    # Student's interval would have no width for an event that has not occurred yet.
+    is_event = np.isin(values, (0, 1)).all()
+    return intervals.proportion(values) if is_event else intervals.mean(values)
+
+
+def _has_rare_large_values(values: np.ndarray, _: Sample) -> bool:
+    """The NMSE's test, for positive values that vary more than exponential ones do."""
+    is_positive = np.isfinite(values).all() and values.min() > 0
+    return is_positive and values.std() > 1.2 * values.mean() and has_heavy_tail(values)
 
 
 def _measure(name: str, function: Callable[[Any, Frames], Any], attempt: Attempt) -> Tensor | None:

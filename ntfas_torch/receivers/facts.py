@@ -6,6 +6,7 @@
 | `modelled_effects` | The effects that its model allows for. |
 | `workspace(system)` | The memory that it needs for one frame. |
 | `fixed_depth` | That it runs a set number of layers. |
+| `decides_rotation` | That it resolves the phase ambiguity by a decision on the reference. |
 | `pilots(system, modulation)` | The reference symbols that its frames must carry. |
 """
 
@@ -17,6 +18,7 @@ from typing import Any
 from torch import nn
 
 from ntfas_torch.errors import OptionError
+from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.protocol import Protocol
 from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.system import System
@@ -63,6 +65,19 @@ def workspace_of(receiver: Any, system: System) -> int:
 def has_fixed_depth(receiver: Any) -> bool:
     """Whether it runs a set number of layers, so that an unmet stopping rule is no fault."""
     return any(getattr(part, "fixed_depth", False) is True for part in _parts(receiver))
+
+
+def decides_rotation(receiver: Any) -> bool:
+    """Whether a wrong decision on a reference symbol can rotate its estimate of a user's channel.
+
+    Unless it says, that is taken to hold if it keeps a `Constellation` and sends no pilots.
+    """
+    if isinstance(stated := getattr(receiver, "decides_rotation", None), bool):
+        return stated
+    parts = _parts(receiver)
+    held = (each for part in parts for each in getattr(part, "__dict__", {}).values())
+    sends_pilots = any(inspect.ismethod(getattr(part, "pilots", None)) for part in parts)
+    return not sends_pilots and any(isinstance(each, Constellation) for each in held)
 
 
 def is_built_in(receiver: Any) -> bool:

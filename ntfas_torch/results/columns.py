@@ -29,7 +29,7 @@ COLUMNS = [
     "unconverged",
 ]
 """Every table has these, in this order. Other metrics add their columns where they apply."""
-NOTES = ["varied", "auto", "ignores", "unreliable"]
+NOTES = ["varied", "auto", "ignores", "drawn_once", "unreliable"]
 """Columns of text. A table has one only if some row has something to say in it."""
 RESERVED_NAMES = frozenset(
     ["receiver", "snr_db", "user", *COLUMNS, *NOTES]
@@ -84,7 +84,12 @@ def varying_columns(rows: Sequence[Row]) -> list[str]:
 
 def ignored_options(rows: Sequence[Row]) -> list[str]:
     """The effects that the receiver of any of these rows has no model of."""
-    names = (name.strip() for row in rows for name in (row.get("ignores") or "").split(","))
+    return listed_in(rows, "ignores")
+
+
+def listed_in(rows: Sequence[Row], column: str) -> list[str]:
+    """The names in a column of notes, each of whose cells may list several, separated by commas."""
+    names = (name.strip() for row in rows for name in (row.get(column) or "").split(","))
     return list(dict.fromkeys(filter(None, names)))
 
 

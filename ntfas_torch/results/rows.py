@@ -17,6 +17,7 @@ from ntfas_torch.results.columns import with_all_columns
 from ntfas_torch.results.delivery import deliver
 from ntfas_torch.results.folder import RECORD
 from ntfas_torch.results.record import CaseRecord, RunRecord, parse_case, parse_run
+from ntfas_torch.results.reliability import drawn_once, reference_decision
 from ntfas_torch.results.screen import screen_table as screen_table
 from ntfas_torch.results.store import ScoreFile
 from ntfas_torch.results.table import Row, write_mat_table, write_table
@@ -78,7 +79,10 @@ class Series:
     def _sample(self, scores: Mapping[str, np.ndarray], users: int) -> Sample:
         payload = asdict(self.case.payloads[self.receiver])
         shares = {name: count * users // self.case.users for name, count in payload.items()}
-        return Sample(scores, users, **shares, channel_uses=self.case.channel_uses)
+        decision = reference_decision(self.case, self.receiver)
+        return Sample(
+            scores, users, **shares, channel_uses=self.case.channel_uses, decision=decision
+        )
 
     def _row(self, first_cells: Row, sample: Sample) -> dict[str, Any]:
         metrics = stored_metrics(sample.scores)
@@ -90,6 +94,7 @@ class Series:
             "varied": self.case.varied,
             "auto": " ".join(self.case.chosen),
             "ignores": self.case.caveats.get(self.receiver),
+            "drawn_once": ", ".join(drawn_once(self.case)),
             "unreliable": ", ".join(_unreliable(metrics, sample)),
         }
         notes = {name: text for name, text in notes.items() if text}

@@ -8,6 +8,7 @@ from ntfas_torch.results.columns import (
     asked,
     by_sweep,
     ignored_options,
+    listed_in,
     swept_columns,
     table_metrics,
     varying_columns,
@@ -93,6 +94,26 @@ def _footnotes(rows: Sequence[Row]) -> Iterator[str]:
     for options, receivers in caveats.items():
         if options:
             yield f"Outside the model of {', '.join(receivers)}: {options}."
+    yield from _limits_of_intervals(rows)
+
+
+def _limits_of_intervals(rows: Sequence[Row]) -> Iterator[str]:
+    if options := listed_in(rows, "drawn_once"):
+        seeds = "site_seed" if "site_seed" in options else "seed"
+        yield (
+            f"All frames of a seed share one draw of the surface ({', '.join(options)}). The "
+            "confidence intervals leave that draw out."
+        )
+        yield f"To see how much it matters, compare several draws: +sweep.{seeds}=[0,1,2]."
+    for metric in listed_in(rows, "unreliable"):
+        marked = [row for row in rows if metric in listed_in([row], "unreliable")]
+        receivers = ", ".join(dict.fromkeys(row["receiver"] for row in marked))
+        yield (
+            f"The confidence interval of {metric} is unreliable in {len(marked)} row(s), of "
+            f"{receivers}: rare frames may be missing."
+        )
+        if metric == "nmse":
+            yield 'The median, nmse_median_db, and plot("nmse_cdf") describe such rows better.'
 
 
 def _in_width(table: Sequence[dict[str, str]], labels: int) -> Iterator[str]:
