@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ntfas_torch.metrics.diagnosis import check_fit as check_fit
     from ntfas_torch.metrics.scores import score as score
     from ntfas_torch.model.channels import Channel as Channel
+    from ntfas_torch.model.channels import Correlated as Correlated
     from ntfas_torch.model.channels import Jakes as Jakes
     from ntfas_torch.model.channels import Rayleigh as Rayleigh
     from ntfas_torch.model.channels import RecordedChannel as RecordedChannel
@@ -62,6 +63,7 @@ _HOMES = {
     "AccuracyWarning": "errors",
     "BALSReceiver": "receivers.bals",
     "Channel": "model.channels",
+    "Correlated": "model.channels",
     "Code": "coding.code",
     "Constellation": "model.constellation",
     "Damping": "bals.parts",

@@ -145,6 +145,7 @@ _MOVED = {
     "solvers.track_rounds": "solvers.tracking.em",
     "solvers.track_updates": "solvers.tracking.updates",
     "solvers.tracking.em:Fit": "solvers.tracking.em:TrackState",
+    "solvers.tracking.offset_search:resolvable_offset": "model.offset_ambiguity",
     "solvers.trilinear_updates": "solvers.trilinear",
     "solvers.turbo.decoding:Heard": "solvers.turbo.decoding:DetectedSymbols",
     "solvers.updates": "bals.least_squares",

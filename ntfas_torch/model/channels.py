@@ -15,7 +15,7 @@ from torch import Tensor
 from ntfas_torch.checks import one_of, real_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex, energy
-from ntfas_torch.model.covariance import jakes_covariance, square_root
+from ntfas_torch.model.covariance import checked_covariance, jakes_covariance, square_root
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.system import System
 
@@ -168,6 +168,36 @@ class Rician(Rayleigh):
         )
 
 
+class Correlated(Rayleigh):
+    """Rayleigh fading in which each column of H has a given covariance.
+
+    Args:
+        covariance: R (N, N) = E[h h^H], at any scale. It sets the number of ports.
+
+    Example:
+        >>> blocks = np.kron(np.eye(4), 0.97 + 0.03 * np.eye(10))  # four blocks of ten ports
+        >>> frames = simulate(System(), frames=100, snr_db=10, channel=Correlated(blocks))
+    """
+
+    def __init__(self, covariance: Any) -> None:
+        values = as_complex(covariance)
+        if values.ndim != 2 or values.shape[0] != values.shape[1]:
+            raise InputError(f"The port covariance must be (N, N), and is {tuple(values.shape)}.")
+        self.covariance = checked_covariance(values, len(values))
+        self._root = square_root(self.covariance)
+
+    def sizes(self) -> dict[str, int]:
+        return {"ports": len(self.covariance)}
+
+    def port_covariance(self, system: System) -> np.ndarray:
+        return checked_covariance(self.covariance, system.ports)
+
+    def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
+        if system.ports != len(self._root):
+            self.port_covariance(system)  # raises, and names both sizes
+        return _with_correlated_ports(self._root, *super().draw(draws, system))
+
+
 class Jakes(Rayleigh):
     """Rayleigh fading with correlated ports. The arguments are those of `jakes_covariance`."""
 
@@ -183,9 +213,11 @@ class Jakes(Rayleigh):
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         if system.ports not in self._roots:
             self._roots[system.ports] = square_root(self.port_covariance(system))
-        root = torch.as_tensor(self._roots[system.ports], dtype=draws.dtype, device=draws.device)
-        independent, user_to_ris = super().draw(draws, system)
-        return root @ independent, user_to_ris
+        return _with_correlated_ports(self._roots[system.ports], *super().draw(draws, system))
+
+
+def _with_correlated_ports(root: np.ndarray, h: Tensor, g: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.as_tensor(root, dtype=h.dtype, device=h.device) @ h, g
 
 
 class RecordedChannel(Channel):

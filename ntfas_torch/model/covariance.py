@@ -1,4 +1,4 @@
-"""Port covariances, and what they say of ports that are not sounded."""
+"""Port covariances, and how well they let the sounded ports predict the others."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.errors import InputError
+from ntfas_torch.model.system import LARGEST
 
 _PLANNING_ERROR = 1e-4
 """The error variance of a sounded port for which ports are chosen: about that at 20 dB."""
@@ -41,6 +42,15 @@ def jakes_covariance(
     axes = [np.linspace(0, length, count) for length, count in zip(lengths, counts, strict=True)]
     places = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     return j0(2 * np.pi * np.sqrt(sum((place[:, None] - place) ** 2 for place in places)))
+
+
+def block_covariance(blocks: Sequence[int], correlation: float) -> np.ndarray:
+    """R (N, N) for independent blocks of these sizes, with one `correlation` within a block."""
+    sizes = [whole_number("channel.blocks", size) for size in np.ravel(blocks).tolist()]
+    whole_number("The sum of channel.blocks", sum(sizes), most=LARGEST["ports"])
+    correlation = real_number("channel.correlation", correlation, 0, 1)
+    block = np.repeat(range(len(sizes)), sizes)
+    return correlation * (block[:, None] == block) + (1 - correlation) * np.eye(len(block))
 
 
 def sample_covariance(ris_to_bs: np.ndarray) -> np.ndarray:
@@ -82,6 +92,22 @@ def extension_floor(covariance: np.ndarray, sounded: Sequence[int] | np.ndarray)
     """The share of the channel's power that noise-free sounded ports leave unexplained."""
     left = _unexplained(covariance, sounded, 1e-9).diagonal().real
     return float(max(left.sum() / covariance.trace().real, 1e-12))
+
+
+def extension_errors(
+    covariance: np.ndarray, sounded: np.ndarray, ris_to_bs: np.ndarray
+) -> tuple[float, float]:
+    """The NMSE that the covariance predicts for its extension, and that on channels H (F, N, Nr).
+
+    Both are for sounded ports without noise.
+    """
+    ports = len(covariance)
+    loaded = covariance[np.ix_(sounded, sounded)] + _PLANNING_ERROR * np.eye(len(sounded))
+    error = np.eye(ports, dtype=complex)  # maps a column of H to the error of its extension
+    error[:, sounded] -= np.linalg.lstsq(loaded, covariance[sounded], rcond=None)[0].conj().T
+    predicted = ((error @ covariance) * error.conj()).sum().real / covariance.trace().real
+    squares = [(np.abs(each) ** 2).sum((1, 2)) for each in (error @ ris_to_bs, ris_to_bs)]
+    return float(max(predicted, 1e-12)), float(np.mean(squares[0] / squares[1].clip(1e-300)))
 
 
 def spread_ports(covariance: np.ndarray, count: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from ntfas_torch.model.identifiability import (
     TOLERABLE_FLOOR,
     check_first_stage,
 )
+from ntfas_torch.model.offset_ambiguity import resolvable_offset
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.separability import check_second_stage, surface_phases
@@ -28,6 +29,10 @@ _LEAST_SLACK = 1.2
 _WEAK_DIRECTION = 0.1
 """A direction of H or G with this share of the mean power counts as half a dimension."""
 _MOST_STEPS = 24
+_SEARCHED_OFFSET = 1.0
+"""`tracking` searches this far by default, in cycles per frame, however small the offsets are."""
+_OFFSET_MARGIN, _CLEARLY_APART = 1.25, 0.9
+"""Chosen codes have less than this coherence, up to this factor beyond the searched offsets."""
 _MOST_USERS_AT_LOW_RANK = 24
 """With more, the test of rank that each step needs would take seconds to minutes."""
 
@@ -39,6 +44,8 @@ class SizingContext:
     Attributes:
         ris_to_bs: some typical H (F, N, Nr).
         user_to_ris: their G (F, Nr, K).
+        cfo: the largest frequency offset, if the frames need a receiver that tracks. That is 0
+            where the users only move, and None where nothing changes during a frame.
     """
 
     ris_to_bs: np.ndarray
@@ -46,6 +53,7 @@ class SizingContext:
     covariance: np.ndarray | None = None
     direct_link: bool = False
     ris_states: np.ndarray | None = None
+    cfo: float | None = None
 
     def design(self, system: System) -> Schedule:
         return design_schedule(
@@ -70,6 +78,8 @@ def grown(system: System, conditions: SizingContext, free: Collection[str]) -> t
             found, excess = _judge(conditions.design(system), conditions, _GOOD_EXCESS, free)
             size = next((name for name in found if name in free), None)
             if size is None or step == _MOST_STEPS - 1:
+                if "blocks" in free and not found:
+                    system = _resolving_offsets(system, conditions)
                 return system, not found
             # Far from the goal, longer strides save designing many codes.
             stride = system.blocks // (2 if 3 * _GOOD_EXCESS < excess < math.inf else 8)
@@ -130,6 +140,33 @@ def _judge(
     elif covariance is not None and extension_floor(covariance, sounded) > TOLERABLE_FLOOR:
         found["blocks"] = f"Its {len(sounded)} sounded ports say too little of the others."
     return found, excess
+
+
+def _resolving_offsets(system: System, conditions: SizingContext) -> System:
+    """`system` with the fewest blocks in which no frequency offset makes two codes alike.
+
+    A dense antenna revisits each port only once, however many blocks it has, so it may never have
+    a margin. It then gets the fewest blocks that resolve the offsets at all, or stays as it is.
+    """
+    if conditions.cfo is None:
+        return system
+    searched = max(conditions.cfo, _SEARCHED_OFFSET)
+    wanted = _OFFSET_MARGIN * searched
+    # A port that is visited in every b-th block cannot tell offsets apart that differ by I/b.
+    ports = len(conditions.design(system).sounded_ports)
+    fewest = max(system.blocks, math.ceil(2 * searched * ports / system.rf_chains))
+    barely = None
+    for blocks in range(fewest, 2 * fewest + 5, max(fewest // 8, 1)):
+        try:
+            schedule = conditions.design(larger := replace(system, blocks=blocks))
+        except InputError:  # beyond the limits of a System
+            break
+        if resolvable_offset(schedule, searched) < searched or flaws(schedule, conditions):
+            continue
+        if resolvable_offset(schedule, wanted, _CLEARLY_APART) == wanted:
+            return larger
+        barely = barely or larger
+    return barely or system
 
 
 def _too_few_slots(schedule: Schedule, conditions: SizingContext) -> str | None:

@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,11 +21,16 @@ from ntfas_torch.errors import (
 )
 from ntfas_torch.linalg import squared_magnitude
 from ntfas_torch.model.channels import Channel, ChannelWrapper, checked_draw, trial_copy
+from ntfas_torch.model.covariance import extension_errors
 from ntfas_torch.model.draws import BLOCK_FRAMES, Draws
+from ntfas_torch.model.identifiability import TOLERABLE_FLOOR
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.options.targets import build, locate
 
 _TOLERATED_DB = 2.0
+_MOST_EXCESS = 3.0
+"""How many times its own prediction the error of a fitting covariance may be, by chance."""
 _PROBED_ENTRIES, _MOST_PROBED = 2**20, 1024
 _TYPICAL_ENTRIES, _MOST_TYPICAL = 2**19, 64
 
@@ -98,6 +103,24 @@ def check_own_channel(channel: Channel, system: System, device: torch.device) ->
         stacklevel=2,
     )
     return False
+
+
+def warn_if_covariance_misfits(
+    schedule: Schedule, ris_to_bs: np.ndarray, fixes: Sequence[Suggestion] = ()
+) -> None:
+    """Warn if the schedule's port covariance is not that of these typical channels H."""
+    if schedule.port_covariance is None or len(schedule.sounded_ports) == schedule.num_ports:
+        return
+    predicted, found = extension_errors(schedule.port_covariance, schedule.sounded_ports, ris_to_bs)
+    if found > max(TOLERABLE_FLOOR, _MOST_EXCESS * predicted):
+        message = (
+            "The port covariance does not fit the channel. Receivers use it to infer the ports "
+            "that are not sounded, and on this channel that leaves an NMSE of about "
+            f"{10 * math.log10(found):+.0f} dB even without noise. Unless you are studying that "
+            "mismatch, give the channel's own covariance, or draw channels that have this one "
+            "with channel=correlated, which is Correlated(R) in Python."
+        )
+        warnings.warn(with_suggestions(message, fixes), AccuracyWarning, stacklevel=3)
 
 
 def typical_links(

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ntfas_torch.checks import switch, whole_number
-from ntfas_torch.errors import InputError
+from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.schedule import read_schedule
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.constellation import Constellation
@@ -28,6 +28,7 @@ from ntfas_torch.options.channel_models import (
     channel_name,
     check_own_channel,
     typical_links,
+    warn_if_covariance_misfits,
 )
 from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
 from ntfas_torch.options.object_option import ObjectOption
@@ -111,12 +112,13 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     channel = build_channel(
         options["channel"],
         given_sizes=given,
+        covariance_options=options["covariance"],
         options_to_run=lambda read: size_overrides(
             read.sizes(), given, read, direct_db is not None
         ),
     )
     channel = at_site(channel, options.get("site_seed"))
-    sizes.fix(channel.sizes(), "the channel file")
+    sizes.fix(channel.sizes(), "the channel file" if channel.is_recorded else "the channel model")
     own = _own_schedule(options["schedule"], sizes)
     direct_link = options["schedule"].get("direct_link", "auto")
     if direct_link == "auto":
@@ -128,8 +130,9 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     covariance = channel.port_covariance(system)
     if options["covariance"]["path"] is not None:
         covariance = covariance_from_file(options["covariance"], channel)
+    cfo = options.get("hardware", {}).get("cfo") or (0 if options.get("doppler") else None)
     conditions = SizingContext(
-        *typical_links(channel, system, device), covariance, direct_link, ris_states
+        *typical_links(channel, system, device), covariance, direct_link, ris_states, cfo
     )
     if own is None:
         system = choose_sizes(system, automatic, conditions)
@@ -145,8 +148,14 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         )
     if schedule.port_covariance is not None:
         log.info(f"Sounding {len(schedule.sounded_ports)} of the {system.ports} ports.")
+        warn_if_covariance_misfits(
+            schedule, conditions.ris_to_bs, _matching_channel(options, typed)
+        )
     elif options["covariance"]["path"] is not None:
-        log.info("Every port is sounded, so the port covariance is not used.")
+        log.info(
+            "Every port is sounded, so receivers do not use the port covariance. Only "
+            "channel=correlated draws channels that have it."
+        )
 
     settings = _settings(options, system, channel, constellation, device)
     scenario = Scenario(
@@ -169,6 +178,13 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         scenario.truth(scenario.draws(0, 1, "probe")).receive(schedule, 0)
     warn_if_poor(scenario)
     return scenario
+
+
+def _matching_channel(options: Mapping[str, Any], typed: Collection[str]) -> list[Suggestion]:
+    """The option that draws channels with `covariance.path`, where it needs no other change."""
+    if options["covariance"]["path"] is None or any(name.startswith("channel.") for name in typed):
+        return []
+    return [Suggestion({"channel": "correlated"}, "draws channels that have this covariance")]
 
 
 def _own_schedule(source: Mapping[str, Any], sizes: "_Sizes") -> Schedule | None:

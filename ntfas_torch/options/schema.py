@@ -19,7 +19,7 @@ LETTERS = ("K", "N", "M", "Nr", "I", "P", "T", "R")
 _CHANNEL_WORDS = {
     "geometric": (r"mm.*|milli.*|.*thz|sparse|sv|saleh.*|cluster.*|multipath", "a few paths"),
     "rician": (r"los|lineofsight|rice|ricean|ricain", "a line of sight"),
-    "jakes": (r"correlated|fas|fluid|clarke", "correlated ports"),
+    "jakes": (r"fas|fluid|clarke", "correlated ports"),
     "file channel.path=FILE": (
         r".+(mat|npz|npy|pt)|sionna|ray.?trac.*|.*dl|deepmimo",
         "stored channels",
@@ -118,7 +118,7 @@ def check_channel_option(model: str, option: str) -> None:
         )
     models = {name: shipped(f"channel/{name}") for name in shipped_names("channel")}
     if others := [name for name in models if option in models[name]]:
-        plainest = min(others, key=lambda name: len(models[name]))
+        plainest = min(others, key=lambda name: (name != "file", len(models[name])))
         raise OptionError(
             f"The channel {model} has no option channel.{option}. Name the model too, as in "
             f"channel={plainest} channel.{option}=VALUE."

@@ -22,7 +22,12 @@ from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.site import at_site
 from ntfas_torch.model.system import System
-from ntfas_torch.options.channel_models import build_channel, check_own_channel
+from ntfas_torch.options.channel_models import (
+    build_channel,
+    check_own_channel,
+    typical_links,
+    warn_if_covariance_misfits,
+)
 from ntfas_torch.options.codes import build_coding
 from ntfas_torch.options.effects import build_effects
 from ntfas_torch.options.ris_states import read_states
@@ -120,6 +125,8 @@ def simulate(
         check_protocol(protocol, system, draws.device, states)
     if draws.device.type != "meta":
         check_own_channel(channel, system, draws.device)
+        if schedule.port_covariance is not None:
+            warn_if_covariance_misfits(schedule, typical_links(channel, system, draws.device)[0])
     constellation = Constellation(modulation)
     if pilots is not None:
         pilots = as_complex(pilots).numpy(force=True)

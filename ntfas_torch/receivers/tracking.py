@@ -14,6 +14,7 @@ from ntfas_torch.checks import real_number
 from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.effects import MOST_CYCLES
+from ntfas_torch.model.offset_ambiguity import resolvable_offset
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.base import Receiver
@@ -24,7 +25,7 @@ from ntfas_torch.solvers.tracking.attempts import best_fit, is_out_of_reach
 from ntfas_torch.solvers.tracking.channel_fit import Tracker, last_channels
 from ntfas_torch.solvers.tracking.em import TrackRounds, TrackState, is_on_points
 from ntfas_torch.solvers.tracking.motion import doppler_ladder, jakes_curves
-from ntfas_torch.solvers.tracking.offset_search import offset_grid, resolvable_offset
+from ntfas_torch.solvers.tracking.offset_search import offset_grid
 
 _STATIC_ITERATIONS = 100
 """Under a frequency offset, the static receiver would otherwise run for a long time in vain."""

@@ -23,30 +23,11 @@ _GRID_MISFIT = 1e-3
 _SWEEPS = 3
 _TILT = 0.05
 """How much a misfit counts more at the limit, so that of two equal fits the smaller offset wins."""
-_ALIKE = 0.985
-"""Two codes whose coherence is above this are mistaken for each other."""
 
 
 def offset_grid(max_cfo: float) -> np.ndarray:
     """The offsets that are tried, in cycles per frame. 0 is among them."""
     return np.linspace(-max_cfo, max_cfo, 2 * math.ceil(max_cfo / _GRID_STEP) + 1)
-
-
-def resolvable_offset(schedule: Schedule, max_cfo: float) -> float:
-    """The largest limit, up to `max_cfo`, within which no code turns into itself or another."""
-    codes, incidence = schedule.code_values, schedule.incidence
-    power = np.maximum(incidence @ np.abs(codes) ** 2, 1e-30)  # (N, K)
-    same, before = np.eye(schedule.users, dtype=bool), np.inf
-    for apart in np.arange(0.01, 2 * max_cfo + 0.005, 0.01):
-        turned = codes * np.exp(2j * np.pi * apart * np.arange(len(codes)) / len(codes))[:, None]
-        overlap = (incidence[:, None] * turned.T) @ codes.conj()
-        coherence = (np.abs(overlap) ** 2 / power[:, None]).sum(0) / power.sum(0)[:, None]
-        # Next to 0, every code is like itself.
-        is_falling = same & (coherence < before - 1e-12)
-        if ((coherence > _ALIKE) & ~is_falling).any():
-            return math.floor(apart / 2 * 100) / 100
-        before = coherence
-    return max_cfo
 
 
 class CodeSearch:
