@@ -32,7 +32,10 @@ nav:
   - Learn:
       - Start: index.md
       - Tutorial: tutorial.md
+      - Your own unrolled receiver: own_unrolled_receiver.md
+      - notation.md
       - model.md
+      - algorithm.md
       - receivers.md
       - paper.md
   - Tasks:

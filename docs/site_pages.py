@@ -10,9 +10,10 @@ from mkdocs.structure.files import File, Files
 import ntfas_torch
 
 ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 _MOVED = {
     r"(\.\./)?docs/": "",
-    r"(\.\./)?examples/tutorial\.ipynb": "tutorial.md",
+    **{rf"(\.\./)?examples/{path.name}": f"{path.stem}.md" for path in NOTEBOOKS},
     r"CONTRIBUTING\.md": "contributing.md",
 }
 
@@ -22,9 +23,7 @@ def on_files(files: Files, config: Any) -> Files:
     pages = {
         "index.md": _read("README.md"),
         "contributing.md": _read("CONTRIBUTING.md"),
-        "tutorial.md": "\n\n".join(
-            map(_cell, json.loads(_read("examples/tutorial.ipynb"))["cells"])
-        ),
+        **{f"{path.stem}.md": _notebook(path) for path in NOTEBOOKS},
         "reference.md": "\n\n".join(["# Python", *(f"::: ntfas_torch.{name}" for name in names)]),
     }
     for name, text in pages.items():
@@ -36,6 +35,10 @@ def on_files(files: Files, config: Any) -> Files:
 
 def _read(name: str) -> str:
     return (ROOT / name).read_text("utf-8")
+
+
+def _notebook(path: Path) -> str:
+    return "\n\n".join(map(_cell, json.loads(path.read_text("utf-8"))["cells"]))
 
 
 def _cell(cell: dict[str, Any]) -> str:

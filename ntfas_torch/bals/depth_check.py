@@ -33,7 +33,6 @@ def depth_check(wanted: bool) -> Iterator[None]:
         _is_wanted.reset(token)
 
 
-@torch.no_grad()
 def warn_if_too_shallow(
     samples: Tensor, updates: LeastSquares, factors: Factors, layers: int
 ) -> None:
@@ -41,15 +40,15 @@ def warn_if_too_shallow(
     wanted = _is_wanted.get()
     if not (is_readable(samples) if wanted is None else wanted) or factors.converged.all():
         return
-    adjoint = updates.adjoint(factors.channel)
-    if (
-        leaves_a_signal(samples, adjoint, factors.symbols, _CLEAR_SHARE) & ~factors.converged
-    ).any():
+    with torch.no_grad():
+        adjoint = updates.adjoint(factors.channel)
+        is_unfinished = leaves_a_signal(samples, adjoint, factors.symbols, _CLEAR_SHARE)
+    if (is_unfinished & ~factors.converged).any():
         warnings.warn(
             f"A receiver with layers={layers} stopped while some frames still had clearly more "
             "than noise in their residual, so its errors are larger than they need be. Give it "
             "more layers, train it on this kind of channel and SNR, or compare it with fast, "
             "which iterates until each frame has converged.",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=1,
         )

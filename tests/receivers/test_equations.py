@@ -1,5 +1,8 @@
 """The structured updates against the paper's printed equations, and against TensorLy."""
 
+import inspect
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +13,7 @@ from tensorly.decomposition import parafac
 
 from benchmarks import literal
 from ntfas_torch import BALSReceiver, Schedule, System, design_schedule, simulate
+from ntfas_torch.bals.algorithm import algorithm_1
 from ntfas_torch.bals.least_squares import LeastSquares
 from ntfas_torch.bals.second_stage import separate
 
@@ -92,3 +96,8 @@ def test_stage_2_agrees_with_tensorly(slots, elements, orthogonal):
     ours = separate(channel, LeastSquares(schedule, channel))
     cascade = literal.cascade(ours.ris_to_bs[0].numpy(), ours.user_to_ris[0].numpy())
     np.testing.assert_allclose(cascade, literal.cascade(their_h, their_g.T), atol=2e-3)
+
+
+def test_the_manual_shows_the_algorithm_that_runs():
+    page = (Path(__file__).parents[2] / "docs/algorithm.md").read_text("utf-8")
+    assert inspect.getsource(algorithm_1) in page
