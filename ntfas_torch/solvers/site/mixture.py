@@ -13,7 +13,7 @@ from ntfas_torch.solvers.site.site import Site
 _MOST_ROWS = 48
 """This many rows tell the components apart: those in which the site's users are strongest."""
 _COMPONENTS_AT_ONCE = 16
-_POWER_STEPS = 2
+_LIKELIEST, _POWER_STEPS = 16, 2
 
 
 class MixtureFilters(NamedTuple):
@@ -55,27 +55,44 @@ class MixtureFilters(NamedTuple):
         """The posterior, and the beam powers (U, beams) of the components that it believes."""
         values, first = seen.values @ measurement.rotation, len(self.rotations)
         rotated = (values[:, :first] @ self.rotations).unflatten(1, self.gains.shape)
-        energies, noise = squared_magnitude(rotated), seen.noise.unsqueeze(-1)
+        signal = (energy(values[:, :first], 1)[:, None] - first * seen.noise).maximum(seen.noise)
+        power, noise = signal / positive(self.gains.sum(1)), seen.noise.unsqueeze(-1)
+        kept = self._likeliest(rotated, seen.noise / power)
+        rows = kept.unsqueeze(-1).expand(-1, -1, first)
+        chosen, gains = rotated.gather(1, rows), self.gains[kept]
+        energies, power = squared_magnitude(chosen), power.gather(1, kept).unsqueeze(-1)
 
         # The user's power under each component, by fixed-point steps towards its likeliest value.
-        signal = (energy(values[:, :first], 1)[:, None] - first * seen.noise).maximum(seen.noise)
-        power = (signal / positive(self.gains.sum(1))).unsqueeze(-1)
         for _ in range(_POWER_STEPS):
-            precision = (power * self.gains + noise).reciprocal()
-            reach = self.gains * precision
-            found = (reach * precision * energies).sum(-1, keepdim=True)
-            power = power * found / positive(reach.sum(-1, keepdim=True))
-        precision = (power * self.gains + noise).reciprocal()
-        log_joint = log_density(energies, precision) + self.log_weights
+            precision = (power * gains + noise).reciprocal()
+            reach = gains * precision
+            heard = (reach * precision * energies).sum(-1, keepdim=True)
+            power = power * heard / positive(reach.sum(-1, keepdim=True))
+        precision = (power * gains + noise).reciprocal()
+        log_joint = log_density(energies, precision) + self.log_weights[kept]
         # Without the floor, unlikely components give subnormal numbers, which are slow.
         weights = (log_joint - log_joint.amax(1, keepdim=True)).clamp_min(-30).softmax(1)
         shrunk = power * precision
-        mean = (rotated * (weights.unsqueeze(-1) * shrunk)).flatten(1) @ self.filters
-        variances = power[..., 0] * (1 - (shrunk * self.filter_powers).sum(-1)).clamp_min(1e-6)
-        found = Posterior(mean, (weights * variances).sum(1), log_joint.logsumexp(1))
+        weighted = chosen * (weights.unsqueeze(-1) * shrunk)
+        mean = torch.zeros_like(rotated).scatter_(1, rows, weighted).flatten(1) @ self.filters
+        unknown = (1 - (shrunk * self.filter_powers[kept]).sum(-1)).clamp_min(1e-6)
+        found = Posterior(mean, (weights * power[..., 0] * unknown).sum(1), log_joint.logsumexp(1))
         if first < values.shape[1]:
             found = _with_further_rows(found, measurement, values, seen.noise, first)
-        return found, weights @ self.beam_powers
+        believed = torch.zeros_like(rotated[..., 0].real).scatter(1, kept, weights)
+        return found, believed @ self.beam_powers
+
+    @torch.no_grad()
+    def _likeliest(self, rotated: Tensor, noise: Tensor) -> Tensor:
+        """The components (U, kept) that deserve a closer look, for `noise` (U, J) over the power.
+
+        Each one's covariance is scaled as a whole to fit z best, which needs no iteration.
+        """
+        variances = self.gains + noise.unsqueeze(-1)
+        energies = rotated.real.square().addcmul_(rotated.imag, rotated.imag)
+        scale = positive(energies.div_(variances).sum(-1))
+        scores = self.log_weights - variances.log_().sum(-1) - rotated.shape[-1] * scale.log()
+        return scores.topk(min(_LIKELIEST, len(self.gains)), sorted=False).indices
 
 
 def _with_further_rows(

@@ -17,7 +17,7 @@ from ntfas_torch.solvers.site.mixture import MixtureFilters
 from ntfas_torch.solvers.site.site import Site, to_all_ports
 
 PRIORS = ("all", "sparse", "white")
-_ENTRIES_AT_ONCE = 2**19
+_ENTRIES_AT_ONCE = 2**17
 """Users times beams. On a CPU, larger groups of users miss the cache."""
 
 Tables = TypeVar("Tables", Measurement, MixtureFilters)
