@@ -6,11 +6,11 @@ from torch import Tensor
 from ntfas_torch.linalg import is_readable, positive, real_diagonal
 
 _SQUARINGS = 4
-"""In one round. More could underflow."""
+"""How often a matrix is squared in one round. More squarings could underflow."""
 _ROUNDS = {torch.complex64: 4, torch.complex128: 8}
-"""What suffices when the top two eigenvalues are close. Most matrices need one."""
+"""The most rounds, needed if the two largest eigenvalues are close. Most matrices need one."""
 _COLUMN_STEPS = 3
-"""Products with a column, which cost a third of a squaring each."""
+"""Steps of the power method after the squarings. Each costs a third of a squaring."""
 
 
 def settled_eigenvector(gram: Tensor) -> Tensor:
@@ -44,8 +44,8 @@ def _settle(gram: Tensor, rounds: int) -> Tensor:
 def _sharpened(gram: Tensor) -> Tensor:
     """A high power of gram - shift, at unit trace.
 
-    |gram|² / trace is at most lambda_1. A third of it widens the gap to lambda_2, while the lowest
-    eigenvalue stays within half of the top one.
+    |gram|² / trace is at most lambda_1. A shift by a third of it lowers lambda_2 / lambda_1, and
+    no negative eigenvalue grows beyond half the size of the top one.
     """
     norm, diagonal = positive(_norm(gram)), real_diagonal(gram)
     diagonal -= (norm * (norm / positive(diagonal.sum(-1))) / 3).unsqueeze(-1)
@@ -60,6 +60,6 @@ def _norm(matrices: Tensor) -> Tensor:
 
 
 def _divided(matrices: Tensor, divisors: Tensor) -> Tensor:
-    """In place, and on real pairs, which is several times as fast."""
+    """Divide in place. On real pairs that is several times as fast as on complex numbers."""
     torch.view_as_real(matrices).mul_(divisors.reciprocal()[:, None, None, None])
     return matrices

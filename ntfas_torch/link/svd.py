@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.linalg import is_readable, unit_phase
-from ntfas_torch.link.candidates import Paths, log_det, select_ports
+from ntfas_torch.link.candidates import Paths, many_log_dets, select_ports
 from ntfas_torch.link.eigenvector import settled_eigenvector
 from ntfas_torch.link.phases import Levels, nearest_phase, phasor
 from ntfas_torch.link.rate import Link
 
-_CACHE_ENTRIES = 2**19
+_CACHE_ENTRIES = 2**20
 """On a CPU, subsets are rated in chunks that stay in the cache."""
 _DEVICE_ENTRIES = 2**24
 _TURNS = 8
-"""Common turns of the phases that are tried on given states, which need not lie evenly."""
+"""How many common rotations of the phases are tried if the surface has given, uneven states."""
 _LARGEST_TABLE = 32
-"""Up to this many elements, each port keeps its own term of Z^H Z."""
+"""Up to this many elements, each port's term of Z^H Z is computed once, for all subsets."""
 
 
 def best_subsets(
@@ -57,10 +57,10 @@ def _rated(paths: Paths, ports: Tensor, levels: Levels) -> tuple[Tensor, Tensor]
         aims = (aims * unit_phase(aims[..., :1]).conj())[..., -paths.g.shape[1] :]
     if not isinstance(levels, Tensor):
         phases = nearest_phase(aims, levels)
-        return log_det(selected.equivalent(phases)), phases
+        return many_log_dets(selected.equivalent(phases)), phases
     angles = torch.arange(_TURNS, device=aims.device).to(aims.real) * (2 * math.pi / _TURNS)
     phases = torch.stack([nearest_phase(aims * turn, levels) for turn in phasor(angles)])
-    rates, best = torch.stack([log_det(selected.equivalent(each)) for each in phases]).max(0)
+    rates, best = torch.stack([many_log_dets(selected.equivalent(each)) for each in phases]).max(0)
     return rates, phases.take_along_dim(best[None, ..., None], 0)[0]
 
 
@@ -85,7 +85,7 @@ def _singular_vector(paths: Paths, ports: Tensor) -> Tensor:
 
 
 def _sum_over_ports(terms: Tensor, ports: Tensor) -> Tensor:
-    """`select_ports(terms, ports).sum(2)` for terms (B, N, n, n), without the array between."""
+    """`select_ports(terms, ports).sum(2)` for terms (B, N, n, n), with no large array between."""
     frames, count, size, _ = terms.shape
     rows = ports + count * torch.arange(frames, device=ports.device)[:, None, None]
     table = torch.view_as_real(terms).reshape(frames * count, 2 * size**2)

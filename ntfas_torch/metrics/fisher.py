@@ -59,6 +59,8 @@ def relative_bound(
     be = einsum("fqnr,fnqru,nku->fqrku", h.conj(), seen, code_grams)
     be = basis.mH @ (be.unsqueeze(-1) * data.mT[:, None, None, :, None]).flatten(-2)
     mixing_gram = (code_grams * (phi.mH @ phi)).sum(1)
+    # The symbols of a user with no path affect nothing. A 1 keeps the matrix invertible.
+    mixing_gram = mixing_gram + torch.diag_embed(real_diagonal(mixing_gram) == 0)
     ee = einsum("fku,cd->fkcud", mixing_gram, identity_like(data.mT)).flatten(3).flatten(1, 2)
 
     channel_blocks = _channel_blocks(overlap, weights, h, g, basis)

@@ -2,11 +2,13 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.literal_link import design_by_svd
 from ntfas_torch.link import svd
+from ntfas_torch.link.candidates import many_log_dets
 from ntfas_torch.link.design import design_link
 from ntfas_torch.link.rate import Link, spectral_efficiency
 from tests.outside import shared_file
@@ -49,6 +51,14 @@ def test_nearly_tied_singular_values_are_told_apart(channels, dtype, gap):
     unitary = np.linalg.qr(channels(10, 4, 4)[0]).Q
     h = np.array([1, 1 - gap, 0.5, 0.2])[:, None] * unitary
     assert_literal(h.astype(dtype), np.ones((10, 4, 1), dtype), 4, 10, 5e-3)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (1, 3), (5, 2), (8, 8)])
+def test_many_log_dets_equal_the_sum_over_singular_values(shape):
+    generator = torch.Generator().manual_seed(0)
+    matrices = 30 * torch.randn(3, 7, *shape, dtype=torch.complex128, generator=generator)
+    expected = np.log2(1 + np.linalg.svd(matrices.numpy(), compute_uv=False) ** 2).sum(-1)
+    np.testing.assert_allclose(many_log_dets(matrices), expected, rtol=1e-10)
 
 
 def test_subsets_split_over_chunks_equal_the_literal_loop(channels, monkeypatch):
