@@ -18,7 +18,7 @@ def warn_of_unused(
     """A curve over an option that nothing reads would be flat, and look like a finding."""
     swept = {name for variant in variants for name in variant.swept}
     for name in sorted({*typed, *swept}):
-        causes = {_why_unused(name, *pair) for pair in zip(variants, cases, strict=True)}
+        causes = {_why_unused(name, *pair, typed) for pair in zip(variants, cases, strict=True)}
         if None not in causes and not name.endswith(".label"):
             log.warning(f"{name} has no effect on this run: {min(map(str, causes))}.")
 
@@ -52,16 +52,17 @@ def warn_of_long_frames(cases: Sequence[Case]) -> None:
         )
 
 
-def _why_unused(name: str, variant: SweepPoint, case: Case) -> str | None:
+def _why_unused(name: str, variant: SweepPoint, case: Case, typed: Collection[str]) -> str | None:
     group, _, rest = name.partition(".")
     options = variant.options
+    is_of_checkpoints = options["checkpoint"] and "depth" not in {*typed, *options["sweep"]}
     if group in ("depth", "phase_bits", "memory_mb") and value_of(options, group) in (None, "auto"):
         return None
     if group == "catalog" and rest and (entry := rest.partition(".")[0]) not in case.methods:
         # The untrained network follows the options of the trained one.
         if not (entry == "unrolled" and "unrolled_untrained" in case.methods):
             return f"{entry} is not among the receivers"
-    elif group == "depth":
+    elif group == "depth" and not is_of_checkpoints:
         if options["depth"] not in [
             each for key, each in case.settings.items() if key.startswith("catalog.")
         ]:

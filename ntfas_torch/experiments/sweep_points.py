@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from ntfas_torch.errors import InputError
+from ntfas_torch.options.checkpoint_files import checkpoint_columns, checkpoint_files
 from ntfas_torch.options.compose import resolved
 
 MOST_CASES = 1000
@@ -26,20 +27,24 @@ def expand(unresolved: dict[str, Any], typed: Collection[str] = ()) -> list[Swee
     """Every combination of `sweep`, with each option of `sweep_each` varied alone.
 
     Options under one key, "a,b", move together. One that the user has `typed` keeps that value.
+    Where `checkpoint` stands for several files, each of them has these cases.
     """
     base = resolved(unresolved)
     together, apart = (_axes(name, base.get(name, {}), base) for name in ("sweep", "sweep_each"))
     unvaried = {name: value_of(base, name) for axis in apart for name in axis[0]}
     singles: list[Any] = [(next(iter(row)), unvaried | row) for axis in apart for row in axis]
-    if math.prod(map(len, together)) * max(len(singles), 1) > MOST_CASES:
+    varies = {name for axis in (*together, *apart) for name in axis[0]}
+    checkpoints = _checkpoint_cases(unresolved, base, varies, typed)
+    if math.prod(map(len, (*together, checkpoints))) * max(len(singles), 1) > MOST_CASES:
         raise InputError(f"sweep has more than {MOST_CASES:,} cases. Split it into several runs.")
     variants = {}
-    for (varied, single), *parts in product(singles or [(None, {})], *together):
+    combinations = product(checkpoints, singles or [(None, {})], *together)
+    for (columns, options), (varied, single), *parts in combinations:
         values = {name: value for part in (*parts, single) for name, value in part.items()}
         values = {name: value_of(base, name) if name in typed else values[name] for name in values}
-        options = unresolved
         for name, value in values.items():
             options = _with_value(options, name, value)
+        values = columns | values
         variants[json.dumps([varied, values])] = SweepPoint(values, resolved(options), varied)
     return list(variants.values())
 
@@ -52,6 +57,27 @@ def value_of(options: Mapping[str, Any], name: str) -> Any:
             raise InputError(f"There is no option {name} to sweep. See --help.")
         value = value[key]
     return value
+
+
+def _checkpoint_cases(
+    unresolved: dict[str, Any], base: Mapping[str, Any], varies: set[str], typed: Collection[str]
+) -> list[tuple[dict[str, Any], dict[str, Any]]]:
+    """For each file that `checkpoint` stands for, its columns in the table and its options."""
+    if not isinstance(base.get("checkpoint"), str) or "checkpoint" in varies - set(typed):
+        return [({}, unresolved)]
+    files = checkpoint_files(base["checkpoint"])
+    with_depth = base["depth"] is None and "depth" not in varies
+    cases = []
+    for file, columns in zip(files, checkpoint_columns(files, with_depth), strict=True):
+        options = dict(unresolved)
+        if file != base["checkpoint"]:
+            options["checkpoint"] = file.replace("${", r"\${")
+        if "depth" in columns:  # which the stock unrolled receivers follow too, as the axis says
+            options["depth"] = columns["depth"]
+            if "plot_against" not in typed and base["plot_against"] == ["snr_db"]:
+                options["plot_against"] = ["snr_db", "depth"]
+        cases.append((columns, options))
+    return cases
 
 
 def _axes(

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from types import CodeType
@@ -9,6 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ntfas_torch.options.fingerprint import Fingerprint
+
+UNCERTAIN = "?"
+"""Ends the digest of an object that may act differently although its digest is the same."""
 _DEEPEST = 8
 
 
@@ -16,7 +21,8 @@ class ObjectOption(str):
     """An object's name, which is what records and tables show, with the object as `value`.
 
     Attributes:
-        digest: of its code and state, by which a run tells whether it is given the same again.
+        digest: tells a run whether it is given the same object again. Its first part is what
+            earlier releases recorded, which misses much. A `Fingerprint` follows after a slash.
     """
 
     value: Any
@@ -28,11 +34,25 @@ class ObjectOption(str):
         given = cls(f"{named.__module__}.{named.__qualname__}")
         given.value = value
         given.digest = hashlib.sha256(b"\0".join(_content(value, _DEEPEST))).hexdigest()[:16]
+        whole = Fingerprint(value)
+        # The first part says all about a plain object of the package, such as a schedule.
+        is_plain = str(given).startswith("ntfas_torch.") and not callable(value)
+        if whole.has_own_code or not is_plain:
+            given.digest += f"/{whole.digest}{'' if whole.is_complete else UNCERTAIN}"
         return given
 
 
+def extends_digest(old: Any, new: Any) -> bool:
+    """Whether `new` is a digest of today that agrees with all that an earlier release has stored.
+
+    Either may be a phrase that ends in the digest.
+    """
+    match = re.fullmatch(r"((?:.* )?(\S+))/[0-9a-f]{16}\??", str(new))
+    return match is not None and old in match.groups()
+
+
 def _content(value: Any, depth: int) -> Iterator[bytes]:
-    """Bytes that are the same in every process. Pickles are not, and a source may be missing."""
+    """The bytes behind the digests in stored runs. Changing them would keep those from resuming."""
     if hasattr(value, "detach"):
         value = value.numpy(force=True)
     if isinstance(value, np.ndarray | np.generic):

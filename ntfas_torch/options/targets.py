@@ -1,8 +1,6 @@
 """Building what a config's `_target_` names: ours, an installed module's, or a user's file's."""
 
 import hashlib
-import importlib
-import importlib.util
 import inspect
 import sys
 from collections.abc import Callable, Mapping
@@ -10,10 +8,12 @@ from functools import partial, update_wrapper
 from pathlib import Path
 from typing import Any
 
+from ntfas_torch import plugins
 from ntfas_torch.checks import one_of
-from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.errors import OptionError
 from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.io.sources import Paths, split_paths
+from ntfas_torch.options.fingerprint import is_library
 from ntfas_torch.options.object_option import ObjectOption
 
 DISPLAY_KEYS = ("label", "design_ports", "frame_references")
@@ -38,32 +38,12 @@ def build(name: str, entry: Mapping[str, Any], **offered: Any) -> Any:
     already built is returned as it is. `name` is the entry's place in the config, for messages.
     """
     target = locate(name, entry)
-    own = {key: _value(value) for key, value in entry.items() if key != "_target_"}
+    own = {key: unwrapped(value) for key, value in entry.items() if key != "_target_"}
     if isinstance(entry["_target_"], ObjectOption) and _is_built(target):
         for key in own:
             one_of(f"option of {name}", key, ())
         return target
-    signature = inspect.signature(target)
-    arguments = {key: value for key, value in offered.items() if key in signature.parameters} | own
-    kinds = [parameter.kind for parameter in signature.parameters.values()]
-    if inspect.Parameter.VAR_KEYWORD not in kinds:
-        for key in own:
-            one_of(
-                f"option of {name}",
-                key,
-                [each for each in signature.parameters if each not in offered or each == key],
-            )
-    try:
-        signature.bind(**arguments)
-    except TypeError as error:
-        raise InputError(f"{name} does not fit {entry['_target_']}: {error}.") from None
-    try:
-        return target(**arguments)
-    except TypeError as error:
-        # Python has no type of its own for a keyword that was handed on and then not taken.
-        if "unexpected keyword argument" not in str(error):
-            raise
-        raise OptionError(f"Unknown option of {name}: {str(error).split()[-1]}.") from None
+    return plugins.call(name, target, own, offered)
 
 
 def locate(name: str, entry: Any) -> Any:
@@ -71,23 +51,51 @@ def locate(name: str, entry: Any) -> Any:
     if not isinstance(entry, Mapping) or not isinstance(entry.get("_target_"), str):
         raise OptionError(f"{name} needs a _target_, as in {name}._target_=my_file.py:MyClass.")
     target = entry["_target_"]
-    return target.value if isinstance(target, ObjectOption) else _locate(name, target)
+    if isinstance(target, ObjectOption):
+        return target.value
+    return plugins.find(f"{name}._target_", target)
 
 
-def digests(name: str, entry: Mapping[str, Any]) -> dict[str, str]:
-    """By dotted name, those of the user's file and the Python objects in an entry."""
-    found = {
-        f"{name}.{key}": each.digest
-        for key, each in entry.items()
-        if isinstance(each, ObjectOption)
-    }
-    if path := target_file(entry):
-        found[f"{name}._target_"] = digest(path)
-    return found
+def digests(name: str, entry: Any, names_code: bool = False) -> dict[str, str]:
+    """The digests of the user's code and of the Python objects in an entry, by dotted name.
+
+    A text counts as the name of code where its key is `_target_`, or if `names_code` is true.
+    """
+    if isinstance(entry, ObjectOption):
+        return {name: entry.digest}
+    if isinstance(entry, Mapping | list):
+        pairs = entry.items() if isinstance(entry, Mapping) else enumerate(entry)
+        nested = (digests(f"{name}.{key}", each, key == "_target_") for key, each in pairs)
+        return {key: value for found in nested for key, value in found.items()}
+    return _code_digests(name, entry) if names_code and isinstance(entry, str) else {}
 
 
-def _value(option: Any) -> Any:
+def unwrapped(option: Any) -> Any:
+    """The option, with each `ObjectOption` in it replaced by its object."""
+    if isinstance(option, dict):
+        return {key: unwrapped(each) for key, each in option.items()}
+    if isinstance(option, list):
+        return [unwrapped(each) for each in option]
     return option.value if isinstance(option, ObjectOption) else option
+
+
+def _code_digests(name: str, target: str) -> dict[str, str]:
+    """Before the slash stands what earlier releases have recorded, as in `ObjectOption`."""
+    path = plugins.file_of(target)
+    home, _, attribute = target.rpartition(":" if path else ".")
+    if path is not None and path.is_file():
+        released, location = digest(path), path.absolute()
+    elif (module := sys.modules.get(home.partition(".")[0])) and not is_library(home):
+        homes = module, sys.modules.get(home)  # a folder without __init__.py has no file
+        file = next(filter(None, (getattr(each, "__file__", None) for each in homes)), None)
+        if file is None or not Path(file).is_file():
+            return {}
+        is_package = Path(file).name == "__init__.py"
+        released, location = target, Path(file).parent if is_package else Path(file)
+    else:
+        return {}
+    whole = f"{plugins.code_digest(location)} {attribute}"
+    return {name: f"{released}/{hashlib.sha256(whole.encode()).hexdigest()[:16]}"}
 
 
 def _is_built(target: Any) -> bool:
@@ -101,8 +109,7 @@ def _is_built(target: Any) -> bool:
 
 def target_file(entry: Mapping[str, Any]) -> Path | None:
     """The user's file that the entry's target is in, if it is given by a path."""
-    path, _, _ = str(entry.get("_target_")).rpartition(":")
-    return expand_home(path) if path else None
+    return plugins.file_of(str(entry.get("_target_")))
 
 
 def digest(path: Path | str) -> str:
@@ -118,44 +125,3 @@ def files_digest(paths: Paths) -> str:
     if isinstance(paths, ObjectOption):
         return paths.digest
     return "+".join(map(digest, split_paths(paths)))
-
-
-def _locate(name: str, target: str) -> Callable[..., Any]:
-    path = target_file({"_target_": target})
-    home, _, attribute = target.rpartition(":" if path else ".")
-    if path is not None:
-        module = _load_file(name, path)
-    else:
-        try:
-            module = importlib.import_module(home)
-        except (ImportError, ValueError, TypeError) as error:
-            raise InputError(
-                f"Cannot import {target} for {name}: {error}. For a file of your own, write "
-                "path/to/file.py:Name."
-            ) from error
-    found = getattr(module, attribute, None)
-    if not callable(found):
-        raise InputError(f"{home} defines no class or function {attribute}. Check {name}._target_.")
-    return found
-
-
-def _load_file(name: str, path: Path) -> Any:
-    if not path.is_file() or path.suffix != ".py":
-        raise InputError(f"There is no Python file {path.absolute()}. Check {name}._target_.")
-    module_name = f"ntfas_plugin_{digest(path)}"
-    if module_name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(module_name, path)
-        assert spec is not None
-        assert spec.loader is not None
-        sys.path.append(str(path.absolute().parent))  # so that it finds the modules beside it
-        sys.modules[module_name] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(sys.modules[module_name])
-        except BaseException as error:
-            del sys.modules[module_name]  # or a second call would find it half run
-            if not isinstance(error, SyntaxError):
-                raise
-            raise InputError(
-                f"Mend line {error.lineno} of {error.filename}: {error.msg}."
-            ) from None
-    return sys.modules[module_name]

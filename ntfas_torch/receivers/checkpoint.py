@@ -1,37 +1,52 @@
 """Trained receivers on disk.
 
-A checkpoint is a `torch.save` archive whose entry "ntfas" holds only tensors and primitives: the
+A checkpoint is a `torch.save` archive. Its entry "ntfas" holds only tensors and plain values: the
 format version, the receiver's kind, options and weights, its schedule, and the sizes that it was
-trained for. Lightning's own entries stand beside it. Nothing in it is ever run or imported.
+trained for. Lightning's own entries stand beside it. Nothing that it names is ever run or imported.
 
 Version 2 adds the schedule's direct link, a calibration, and the kind "own" for a user's module.
+Version 3 adds the user's parts, a recipe for building the user's module, and the modulation.
 """
 
 import io
 import json
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ntfas_torch import plugins
 from ntfas_torch.aliases import moved_names
-from ntfas_torch.errors import AccuracyWarning, InputError
+from ntfas_torch.errors import AccuracyWarning, InputError, Suggestion, with_suggestions
 from ntfas_torch.io.atomic import atomic_write, expand_home
+from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import LARGEST_ARRAY, System
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_of
+from ntfas_torch.receivers.recipe import (
+    ROLES,
+    Recipe,
+    build_part,
+    is_noted,
+    is_own_part,
+    name_of,
+    recipe_of,
+)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 ENTRY = "ntfas"
 OWN = "own"
 """The kind of any other module. Only its user can say how it is built."""
 _LARGEST_FILE = 2**32
+_DOTTED = re.compile(r'"\w+(\.[\w<>]+)+"')
 _SHIPPED = Path(__file__).parents[1] / "weights"
 
 
@@ -44,6 +59,9 @@ class Checkpoint:
         channel_file: its digest, and the realisations used in training.
         calibrated: `schedule` with the Theta that was learned, if one was.
         surface: the options that drew the surface, if it was calibrated on simulated frames.
+        parts: the user's own, by their role: "init", "damping", "prior" or "stage2".
+        source: how the user's class or function has built the receiver, if one did.
+        modulation: the one that it was trained with, if that is known.
     """
 
     path: Path
@@ -56,16 +74,42 @@ class Checkpoint:
     channel_file: dict[str, Any] | None
     calibrated: Schedule | None = None
     surface: dict[str, Any] | None = None
+    parts: dict[str, Recipe] = field(default_factory=dict)
+    source: Recipe | None = None
+    modulation: Constellation | None = None
+
+    @property
+    def recipe(self) -> Recipe:
+        """How to build a module of the user's that is to take these weights."""
+        return self.source or Recipe(attributes={"layers": self.depth} if self.depth else {})
+
+    @property
+    def depth(self) -> int | None:
+        """The number of layers that it was trained with."""
+        layers = (self.options | (self.source.attributes if self.source else {})).get("layers")
+        return layers if isinstance(layers, int) else None
 
     def receiver(self, schedule: Schedule | None = None, **options: Any) -> Any:
         """The receiver, on its own schedule or another. `options` replace the stored ones."""
-        if self.kind == OWN:
-            raise InputError(
-                f"{self.path} holds the weights of a module of your own, and no code. Name its "
-                "class: +catalog.mine._target_=FILE.py:Class +catalog.mine.checkpoint=FILE with "
-                "the receiver mine, or load_receiver(path, into=Class) in Python."
-            )
+        self._refuse_users_module()
+        self._require_parts(options)
         return checkpoint_kinds()[self.kind].restore(self, self._checked(schedule), **options)
+
+    def build_parts(
+        self, given: Mapping[str, Any], prefix: str = "", **offered: Any
+    ) -> dict[str, Any]:
+        """The user's parts among `given`, by role, built with the arguments that they had.
+
+        `prefix` precedes a role in the options of a command, as "catalog.unrolled." does.
+        """
+        self._refuse_users_module()
+        self._require_parts(given, prefix)
+        offered["modulation"] = offered.get("modulation") or self.modulation
+        return {
+            role: build_part(prefix + role, part, self.parts.get(role), **offered)
+            for role, part in given.items()
+            if is_own_part(role, part)
+        }
 
     def load_into(self, module: Any, options: Mapping[str, Any] | None = None) -> nn.Module:
         """Give the weights to a module that its user has built, with `options` as its arguments."""
@@ -73,22 +117,45 @@ class Checkpoint:
         if not isinstance(module, nn.Module):
             raise InputError(f"{name} is no torch.nn.Module, and cannot take {self.path}.")
         self._checked(schedule_of(module))
+        self._require_parts(_own_parts(module))
         try:
             module.load_state_dict(self.weights)
         except RuntimeError as error:
             cause = " ".join(str(error).partition("\n")[2].split())[:300]
             raise InputError(
-                f"The weights in {self.path} do not fit {name}. Build the class that was trained, "
+                f"The weights in {self.path} do not fit {name}. Use the classes that were trained, "
                 f"with the same arguments and sizes. {cause}"
             ) from None
-        if options is not None and self.kind == OWN and plain_values(options) != self.options:
-            warnings.warn(
-                f"{self.path} was trained with the arguments {self.options}, and {name} is built "
-                f"with {plain_values(options)}.",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+        if options is not None:
+            self.recipe.warn_if_unlike(module, type(module), options)
         return module
+
+    def _refuse_users_module(self) -> None:
+        if self.kind == OWN:
+            raise InputError(
+                f"{self.path} holds the weights of a module of your own, and no code. Name its "
+                "class: +catalog.mine._target_=FILE.py:Class with the receiver mine, or "
+                "load_receiver(path, into=Class) in Python."
+            )
+
+    def _require_parts(self, given: Mapping[str, Any], prefix: str = "") -> None:
+        missing = {
+            role: "".join(filter(str.isprintable, recipe.name))
+            for role, recipe in self.parts.items()
+            if not is_own_part(role, given.get(role))
+        }
+        if not missing:
+            return
+        keywords = ", ".join(f"{role}={re.split('[:.]', missing[role])[-1]}" for role in missing)
+        message = (
+            f"{self.path} was trained with your own {' and '.join(missing)}. A checkpoint holds "
+            f"no code, so name {'them' if len(missing) > 1 else 'it'} again"
+        )
+        if not prefix:
+            raise InputError(f"{message}: load_receiver(path, {keywords}).")
+        plus = "" if prefix == "catalog.unrolled." else "++"  # other entries may lack the key
+        line = Suggestion({plus + prefix + role: name for role, name in missing.items()})
+        raise InputError(with_suggestions(f"{message}, if you trust that code.", [line]))
 
     def _checked(self, schedule: Schedule | None) -> Schedule:
         if schedule is None:
@@ -113,22 +180,52 @@ def load_receiver(
     path: Path | str,
     schedule: Schedule | None = None,
     *,
-    into: nn.Module | Callable[[Schedule], nn.Module] | None = None,
+    into: nn.Module | Callable[..., nn.Module] | None = None,
+    init: Any = None,
+    damping: Any = None,
+    prior: Any = None,
+    stage2: Any = None,
 ) -> Any:
     """The trained receiver in a checkpoint, on the CPU.
 
-    It runs on `receiver.schedule`: the one that it was trained with, calibrated if that was
-    learned, unless another is given. A checkpoint holds no code, so a module of your own needs
-    `into`: the module, or a class or function that builds it from the schedule.
+    A checkpoint holds no code, so you name your own classes again. They are built with the plain
+    arguments that they were trained with, such as `layers`.
 
-    A file that is damaged, foreign or made for other users raises `ValueError`.
+    Args:
+        path: the checkpoint. One that is damaged, foreign or made for another number of users
+            raises `ValueError`.
+        schedule: the one to run on. By default it is the one of the training, with the
+            calibration if one was learned.
+        into: for a module of your own: its class, a function that builds it from the schedule,
+            or the built module, which then gets the weights.
+        init: your `Initializer`, if the receiver was trained with one: its class, a built one,
+            which is copied, or "file.py:Class".
+        damping: your `Damping`, in the same way.
+        prior: your `Prior`, in the same way.
+        stage2: your function or module for stage 2.
+
+    Example:
+        >>> receiver = load_receiver("outputs/soft/best.ckpt", prior=SoftDecisions)
     """
-    trained = read_trained(path)
+    stored = read_trained(path)
+    used = schedule or stored.calibrated or stored.schedule
+    offered = {"system": used.system(), "modulation": stored.modulation}
+    parts = {"init": init, "damping": damping, "prior": prior, "stage2": stage2}
+    parts = {role: part for role, part in parts.items() if part is not None}
     if into is None:
-        return trained.receiver(schedule)
-    if not isinstance(into, nn.Module):
-        into = into(schedule or trained.calibrated or trained.schedule)
-    return trained.load_into(into).eval()
+        built = stored.build_parts(parts, schedule=used, layers=stored.depth, **offered)
+        receiver = stored.receiver(schedule, **parts | built)
+        return receiver.eval() if built else receiver
+    if parts:
+        raise InputError(f"Give {', '.join(parts)} to the module that you pass as into.")
+    if isinstance(into, nn.Module):
+        return stored.load_into(into, {}).eval()
+
+    def make(arguments: dict[str, Any]) -> nn.Module:
+        known = {name: value for name, value in offered.items() if value is not None}
+        return plugins.call("into", partial(into, used), arguments, known)
+
+    return stored.load_into(stored.recipe.build(into, {}, make)).eval()
 
 
 def save_receiver(receiver: nn.Module, path: Path | str, *, overwrite: bool = False) -> None:
@@ -166,6 +263,7 @@ def describe_receiver(
     system: System,
     learned_schedule: bool = False,
     channel_file: dict[str, Any] | None = None,
+    modulation: Constellation | None = None,
 ) -> dict[str, Any]:
     """The checkpoint's entry for `receiver` on `schedule`."""
     kinds = checkpoint_kinds().values()
@@ -173,10 +271,15 @@ def describe_receiver(
     covariance, weights = schedule.port_covariance, receiver.state_dict()
     if not all(map(torch.is_tensor, weights.values())):
         raise InputError(f"The state_dict of {type(receiver).__name__} must hold tensors only.")
+    source = recipe_of(receiver) if kind is None or is_noted(receiver) else None
+    parts = _own_parts(receiver) if kind else {}
     return {
         "format_version": FORMAT_VERSION,
         "kind": kind.name if kind else OWN,
-        "options": kind.options(receiver) if kind else {},
+        "options": kind.options(receiver) if kind else recipe_of(receiver).arguments,
+        "parts": {role: asdict(recipe_of(part, name_of(part))) for role, part in parts.items()},
+        "source": source and asdict(source),
+        "modulation": modulation and _as_stored(modulation),
         "weights": {name: value.cpu().clone() for name, value in weights.items()},
         "schedule": {
             "selection": torch.tensor(schedule.selection_values),
@@ -258,17 +361,43 @@ def read_trained(path: Path | str) -> Checkpoint:
             entry["channel_file"],
             schedule.replace(phases=calibration["phases"]) if calibration else None,
             calibration.get("surface"),
+            {role: Recipe(**recipe) for role, recipe in entry.get("parts", {}).items()},
+            _source(entry),
+            None if entry.get("modulation") is None else Constellation(entry["modulation"]),
         )
-        if trained.kind != OWN:
+        if trained.kind != OWN and trained.kind not in checkpoint_kinds():
+            raise ValueError(f"this release knows no receiver of the kind {trained.kind!r}")
+        if not trained.parts.keys() <= set(ROLES):
+            raise ValueError("it names an unknown part")
+        has_own_code = trained.kind == OWN or trained.parts
+        if not has_own_code:
             trained.receiver()
         # A user's buffer may well be infinite, as a mask is.
-        broken = Tensor.isnan if trained.kind == OWN else lambda weight: ~weight.isfinite()
+        broken = Tensor.isnan if has_own_code else lambda weight: ~weight.isfinite()
         if any(broken(weight).any() for weight in trained.weights.values()):
             raise ValueError("its weights are not finite")
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path} holds no usable receiver ({cause}). Train it again.") from error
     return trained
+
+
+def _source(entry: dict[str, Any]) -> Recipe | None:
+    if entry.get("source") is not None:
+        return Recipe(**entry["source"])
+    if entry["kind"] != OWN:
+        return None
+    # Version 2 has stored an argument that was a Python object as its dotted name.
+    options = entry["options"].items()
+    return Recipe(arguments={key: v for key, v in options if not _DOTTED.search(json.dumps(v))})
+
+
+def _as_stored(modulation: Constellation) -> str | Tensor:
+    return torch.tensor(modulation.points) if modulation.name == "custom" else modulation.name
+
+
+def _own_parts(receiver: Any) -> dict[str, Any]:
+    return receiver.own_parts() if hasattr(receiver, "own_parts") else {}
 
 
 def plain_values(options: Mapping[str, Any]) -> dict[str, Any]:

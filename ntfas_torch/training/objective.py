@@ -9,12 +9,13 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from ntfas_torch.bals.depth_check import depth_check
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.frames import Truth
 from ntfas_torch.model.protocol import check_protocol
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.call import run_receiver
-from ntfas_torch.receivers.checkpoint import OWN, describe_receiver, plain_values
+from ntfas_torch.receivers.checkpoint import describe_receiver
 from ntfas_torch.receivers.estimate import Estimate
 from ntfas_torch.receivers.facts import own_protocol, protocol_of
 from ntfas_torch.training.calibration import Calibration
@@ -28,10 +29,10 @@ _SURFACE = ("seed", "hardware.ris_error_deg", "hardware.ris_error_db")
 
 
 class Objective(LightningModule):
-    """The receiver's weights and the schedule follow the plan's loss.
+    """The receiver's weights and a learned schedule are trained on the plan's loss.
 
-    A calibration follows the misfit to Y at the receiver's estimates. Those already minimise it,
-    so the gradient need not pass through them, and a truth would add next to nothing.
+    A calibration is trained on the misfit to Y, with the receiver's estimates held fixed. The
+    estimates already minimise that misfit, so its gradient does not need to pass through them.
     """
 
     def __init__(self, receiver: nn.Module, plan: Plan) -> None:
@@ -49,7 +50,7 @@ class Objective(LightningModule):
         return self.plan.scenario.schedule if self.schedule is None else self.schedule()
 
     def believed(self) -> Schedule:
-        """The one that the receiver works with."""
+        """The schedule that the receiver works with. A calibration changes only this one."""
         if self.calibration is None:
             return self.sent()
         moved = self.calibration()
@@ -69,7 +70,7 @@ class Objective(LightningModule):
 
     def estimate(self, examples: Examples) -> Estimate:
         name, system = self.plan.model.name, self.plan.scenario.system
-        with self._receiver_on(self.believed()):
+        with self._receiver_on(self.believed()), depth_check(False):
             return run_receiver(name, self.receiver, *examples[:2], system)
 
     def errors(self, estimate: Estimate, examples: Examples) -> Tensor:
@@ -90,11 +91,8 @@ class Objective(LightningModule):
         """What a checkpoint says of the receiver."""
         plan, scenario = self.plan, self.plan.scenario
         schedule = scenario.schedule if self.schedule is None else self.schedule.frozen()
-        entry = describe_receiver(
-            self.receiver, schedule, scenario.system, plan.learn_schedule, plan.channel_file
-        )
-        if entry["kind"] == OWN:
-            entry["options"] = plain_values(plan.model.arguments)
+        facts = scenario.system, plan.learn_schedule, plan.channel_file, scenario.constellation
+        entry = describe_receiver(self.receiver, schedule, *facts)
         if self.calibration is not None:
             drawn = {name: scenario.settings.get(name, 0) for name in _SURFACE}
             phases = self.calibration.frozen().phases
@@ -111,7 +109,7 @@ class Objective(LightningModule):
 
     @contextmanager
     def _receiver_on(self, schedule: Schedule) -> Iterator[None]:
-        """A user's forward takes no schedule, so the parts that hold one are lent this one."""
+        """Replaces the schedule in all submodules for a while, as a user's forward takes none."""
         holders = [] if schedule is self.plan.scenario.schedule else self.holders
         own = [part.schedule for part in holders]
         try:

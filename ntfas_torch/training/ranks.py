@@ -1,7 +1,7 @@
-"""One job in several processes, none of which outlives the process that started them.
+"""Runs one job in several processes, none of which outlives the process that started them.
 
-They are plain subprocesses. Those of `multiprocessing`, which Lightning would use, run the user's
-script again, cannot start from a worker of joblib, and carry on when their parent is stopped.
+They are plain subprocesses. Lightning would use those of `multiprocessing`, which run the user's
+script again, cannot start from a worker of joblib, and go on when their parent is stopped.
 """
 
 import os
@@ -13,12 +13,11 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from importlib.util import spec_from_file_location
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
 
+from ntfas_torch import plugins
 from ntfas_torch.errors import InputError
 
 _JOB, _FAILURE = "job", "failure"
@@ -28,13 +27,8 @@ _START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import _rank;
 
 def run_ranks(job: Callable[[], None], count: int, scratch: Path) -> None:
     """Call `job` in `count` processes, which differ in LOCAL_RANK. Raise the first failure."""
-    plugins = {
-        name: module.__file__
-        for name, module in list(sys.modules.items())
-        if name.startswith("ntfas_plugin_")
-    }
     try:
-        (scratch / _JOB).write_bytes(pickle.dumps((plugins, cloudpickle.dumps(job))))
+        (scratch / _JOB).write_bytes(pickle.dumps((plugins.loaded(), cloudpickle.dumps(job))))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"devices={count} has to copy your module or channel to other processes, and cannot: "
@@ -85,8 +79,8 @@ def _rank() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
     try:
-        plugins, job = pickle.loads((scratch / _JOB).read_bytes())
-        sys.meta_path.append(_PluginFinder(plugins))
+        files, job = pickle.loads((scratch / _JOB).read_bytes())
+        plugins.restore(files)
         pickle.loads(job)()
     except BaseException as error:
         text = f"InputError\n{error}" if isinstance(error, InputError) else None
@@ -98,13 +92,3 @@ def _rank() -> None:
 def _end_with_parent(lifeline: int) -> None:
     os.read(lifeline, 1)
     os._exit(1)
-
-
-class _PluginFinder:
-    """Finds users' files under the names that the parent has loaded them by."""
-
-    def __init__(self, files: dict[str, str]) -> None:
-        self.files = files
-
-    def find_spec(self, name: str, *_: Any) -> Any:
-        return spec_from_file_location(name, self.files[name]) if name in self.files else None
