@@ -9,6 +9,7 @@ import builtins
 import hashlib
 import inspect
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache
@@ -19,6 +20,8 @@ from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import cloudpickle
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError, OptionError
@@ -91,12 +94,25 @@ def code_digest(location: Path) -> str:
     return hashlib.sha256(" ".join(sorted(digests.values())).encode()).hexdigest()[:16]
 
 
-def loaded() -> dict[str, Path]:
-    """What `restore` needs, so that another process can unpickle the users' classes."""
-    return dict(_locations)
+def pickled(value: Any) -> bytes:
+    """`value` for `pickle.loads` in another process, which then finds the users' files too."""
+    return pickle.dumps(_WithFiles(cloudpickle.dumps(value)))
 
 
-def restore(locations: Mapping[str, Path]) -> None:
+class _WithFiles:
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (_locations, self.content)
+
+
+def _unpickled(locations: Mapping[str, Path], content: bytes) -> Any:
+    _register(locations)
+    return pickle.loads(content)
+
+
+def _register(locations: Mapping[str, Path]) -> None:
     """Let `import` and `pickle` find these files under these module names."""
     _locations.update(locations)
     if _FINDER not in sys.meta_path:
@@ -119,7 +135,7 @@ def _load_file(option: str, path: Path) -> ModuleType:
 def _module_name(location: Path) -> str:
     key = ascii((str(location.resolve()), code_digest(location)))
     name = _PREFIX + hashlib.sha256(key.encode()).hexdigest()[:16]
-    restore({name: location})
+    _register({name: location})
     return name
 
 

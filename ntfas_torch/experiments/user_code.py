@@ -5,11 +5,9 @@ import logging
 import random
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 import torch
 
@@ -52,25 +50,6 @@ def find_user_code(root: Any) -> UserCode:
         parts = _used_by(value) if type(value) is FunctionType else gc.get_referents(value)
         waiting += [(part, owner) for part in parts]
     return UserCode(is_present or bool(waiting))
-
-
-def pickled(value: Any) -> bytes:
-    """A copy for another process, with the code of `file.py:Name` files and those beside them."""
-    files = {
-        module: Path(file)
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType and module.__name__ == name and _is_users(name)
-        if isinstance(file := vars(module).get("__file__"), str) and file.endswith(".py")
-    }
-    folders = {file.resolve().parent for x, file in files.items() if "ntfas_plugin_" in x.__name__}
-    copied = [x for x, file in files.items() if folders and file.resolve().parent in folders]
-    for module in copied:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(value)
-    finally:
-        for module in copied:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 def _is_users(module: Any) -> bool:

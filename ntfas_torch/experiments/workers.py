@@ -36,7 +36,8 @@ from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments.case import Case
 from ntfas_torch.experiments.monte_carlo import Point, score_frames, steps
-from ntfas_torch.experiments.user_code import find_user_code, pickled
+from ntfas_torch.experiments.user_code import find_user_code
+from ntfas_torch.plugins import pickled
 
 FORKS = sys.platform == "linux"
 """On other systems a fork is unsafe or does not exist."""

@@ -15,8 +15,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import cloudpickle
-
 from ntfas_torch import plugins
 from ntfas_torch.errors import InputError
 
@@ -28,7 +26,7 @@ _START = f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import _rank;
 def run_ranks(job: Callable[[], None], count: int, scratch: Path) -> None:
     """Call `job` in `count` processes, which differ in LOCAL_RANK. Raise the first failure."""
     try:
-        (scratch / _JOB).write_bytes(pickle.dumps((plugins.loaded(), cloudpickle.dumps(job))))
+        (scratch / _JOB).write_bytes(plugins.pickled(job))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"devices={count} has to copy your module or channel to other processes, and cannot: "
@@ -79,9 +77,7 @@ def _rank() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
     try:
-        files, job = pickle.loads((scratch / _JOB).read_bytes())
-        plugins.restore(files)
-        pickle.loads(job)()
+        pickle.loads((scratch / _JOB).read_bytes())()
     except BaseException as error:
         text = f"InputError\n{error}" if isinstance(error, InputError) else None
         with suppress(OSError), (scratch / _FAILURE).open("x", encoding="utf-8") as first:
