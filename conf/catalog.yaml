@@ -37,13 +37,19 @@ catalog:
     _target_: ntfas_torch.options.catalog.unrolled
     label: Unrolled
     checkpoint: ${checkpoint}
-    init: algebraic # which shipped weights, if there is no checkpoint
+    init: algebraic # or free: which shipped weights, if there is no checkpoint; or file.py:Class
+    damping: null # file.py:Class, as it was given to model.damping in training
+    prior: null
+    stage2: null
     layers: ${depth}
   unrolled_untrained:
     _target_: ntfas_torch.options.catalog.unrolled
     label: Unrolled, untrained
     checkpoint: ${checkpoint}
     init: ${catalog.unrolled.init}
+    damping: ${catalog.unrolled.damping}
+    prior: ${catalog.unrolled.prior}
+    stage2: ${catalog.unrolled.stage2}
     layers: ${depth}
     trained: false
   site:
@@ -77,5 +83,5 @@ catalog:
     label: CRB, known symbols
     known_symbols: true
 
-checkpoint: null # weights for unrolled, in place of the shipped ones
+checkpoint: null # trained weights: a file, the folder of a run or a multirun, or a pattern
 depth: null # layers for unrolled, in place of those it was trained with

@@ -6,7 +6,9 @@ defaults:
 
 model:
   receiver: bals # or refined, or site, or a name from the catalog below
-  init: algebraic # or free
+  init: algebraic # or free, or your own Initializer as file.py:Class
+  damping: null # your own Damping, in place of the learned relaxation and momentum
+  prior: null # your own Prior, in place of the learned ridge
   layers: 4
   rounds: 3 # of refined
   ris_grid: null # of a site: [rows,columns]; by default the channel's, else as square as can be
@@ -59,6 +61,7 @@ hydra:
         snr_db=[-5,20]       the range of the drawn frames
         model.receiver=bals  refined, or your own module's name in the catalog
         model.layers=4       the depth, from model.init=algebraic or free
+        model.prior=file.py:Class      trains your own part; also model.init and model.damping
         model.learn.calibration=true   learns the surface's true Theta, for calibration=FILE
         model.learn.schedule=true      learns the codes and the RIS phases
         loss=auto            supervised where the truth is known, else self_supervised

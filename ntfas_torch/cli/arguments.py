@@ -10,6 +10,7 @@ from ntfas_torch.options.schema import shipped_names
 
 _TEXT = re.compile(
     r"calibration|(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)"
+    r"|(model|catalog\.\w+)\.(init|damping|prior|stage2)"
 )
 _FILE_LISTS = re.compile(r"input|.*\.path")
 _NUMBER = re.compile(r"[\d.]+")

@@ -23,8 +23,9 @@ from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import choose_device, complex_dtype
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.options import values
+from ntfas_torch.options.checkpoint_files import single_checkpoint
 from ntfas_torch.options.codes import build_coding
-from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
+from ntfas_torch.options.receiver_config import ReceiverConfig, unused_checkpoint, with_checkpoint
 from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.receivers.calibration import load_calibration
 from ntfas_torch.receivers.call import run_receiver
@@ -96,6 +97,10 @@ def decode(options: Mapping[str, Any]) -> None:
 
 def _entry(options: Mapping[str, Any]) -> ReceiverConfig:
     catalog, checkpoint = options["catalog"], options["checkpoint"]
+    if checkpoint is not None and (file := single_checkpoint(checkpoint)) != checkpoint:
+        readers = [name for name in catalog if catalog[name].get("checkpoint") == checkpoint]
+        catalog = catalog | {name: catalog[name] | {"checkpoint": file} for name in readers}
+        checkpoint = file
     name = one_of("receiver", options["receiver"], catalog)
     entry = with_checkpoint({name: ReceiverConfig.parse(name, catalog[name])}, checkpoint)[name]
     if getattr(entry.target, "simulated_only", False):
@@ -104,7 +109,7 @@ def _entry(options: Mapping[str, Any]) -> ReceiverConfig:
             "a receiver such as fast, refined or tracking."
         )
     if checkpoint not in (None, entry.checkpoint):
-        raise InputError(f"checkpoint is given, but {name} does not use it. Add receiver=unrolled.")
+        raise unused_checkpoint(checkpoint, "receiver")
     return entry
 
 

@@ -49,7 +49,8 @@ def evaluate(
         to_resume: the option that leads back to the folder, if that is not `output=folder`.
     """
     each = [SweepPoint(*variant) for variant in variants]
-    own = RunOptions.parse(options, each[0].swept)
+    against = each[0].options["plot_against"]  # which checkpoints of several depths add to
+    own = RunOptions.parse({**options, "plot_against": against}, each[0].swept)
     build = partial(_build_case, each, typed, jobs)
     cases = [build(index) for index in range(len(each))]
     warn_of_unused(each, cases, typed)

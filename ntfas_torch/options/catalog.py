@@ -1,8 +1,11 @@
 """The entries of `conf/catalog.yaml` that take more than a constructor."""
 
+import inspect
 import logging
 from dataclasses import asdict
 from typing import Any
+
+from torch import nn
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.coding.link import CodedLink
@@ -16,12 +19,12 @@ from ntfas_torch.options.channel_files import File
 from ntfas_torch.options.targets import WithScenario
 from ntfas_torch.receivers.bals import BALSReceiver
 from ntfas_torch.receivers.checkpoint import (
-    OWN,
     Checkpoint,
     read_trained,
     shipped_checkpoint,
 )
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
+from ntfas_torch.receivers.recipe import is_own_part
 from ntfas_torch.receivers.refined import RefinedReceiver
 from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.receivers.trilinear import TrilinearReceiver
@@ -90,28 +93,70 @@ def unrolled(
     modulation: Constellation | None,
     channel: Channel | None = None,
     checkpoint: str | None = None,
-    init: str = "algebraic",
+    init: Any = "algebraic",
     trained: bool = True,
     layers: int | None = None,
+    damping: Any = None,
+    prior: Any = None,
+    stage2: Any = None,
+    entry_name: str = "unrolled",
 ) -> BALSReceiver:
-    """The network in `checkpoint`, or the shipped one with that `init`.
+    """The network in `checkpoint`, or else the shipped one that has this `init`.
 
-    Untrained, it is the same network at its classical values, on the run's own schedule. `layers`
-    stops it early, or lets it go on classically. Without a `channel` the frames are recorded ones,
-    whose schedule is given.
+    Args:
+        channel: None for recorded frames, whose schedule is given.
+        init: "algebraic" or "free". Like `damping`, `prior` and `stage2`, it may also name a part
+            of the user's. A checkpoint that was trained with such a part needs it.
+        trained: if false, the same network before training, on the run's own schedule.
+        layers: stops the network early, or lets it go on with classical iterations.
+        entry_name: its name in the catalog, for messages.
     """
-    options: dict[str, Any] = {} if layers is None else {"layers": layers}
-    if checkpoint is None and not trained:
-        shape = read_trained(shipped_checkpoint(System.users, init)).options
-        return BALSReceiver(schedule, **{**shape, "symbols": system.symbols, **options})
-    stored = read_trained(checkpoint or shipped_checkpoint(system.users, init))
-    if stored.kind == "refined":
+    prefix = f"catalog.{entry_name.removesuffix('_untrained')}."
+    start = "algebraic" if is_own_part("init", init) else init
+    if checkpoint is None:
+        start = one_of(f"{prefix}init", start, ("algebraic", "free"))
+    # The shipped network has the same layers for any number of users.
+    users = system.users if trained else System.users
+    stored = read_trained(checkpoint or shipped_checkpoint(users, start))
+    depth = stored.depth if trained or layers is None else layers
+    given = {"init": init, "damping": damping, "prior": prior, "stage2": stage2}
+    options = stored.build_parts(
+        given, prefix, schedule=schedule, system=system, modulation=modulation, layers=depth
+    )
+    if trained:
+        _check_parts(stored, options, prefix, layers)
+    if layers is not None:
+        options["layers"] = layers
+    if "modulation" in stored.options:
         options["modulation"] = _known(modulation)
-    if not trained and stored.kind != OWN:
-        return checkpoint_kinds()[stored.kind].receiver(schedule, **{**stored.options, **options})
+    if not trained:
+        sizes = {} if checkpoint else {"symbols": system.symbols}
+        return checkpoint_kinds()[stored.kind].receiver(
+            schedule, **stored.options | sizes | options
+        )
     receiver = stored.receiver(schedule_for(stored, schedule, system, channel), **options)
     tell_of_training(stored, checkpoint or "The shipped unrolled receiver", system, channel)
     return receiver
+
+
+def _check_parts(
+    stored: Checkpoint, parts: dict[str, Any], prefix: str, layers: int | None
+) -> None:
+    """Say which of the user's parts have no trained weights, or too few layers."""
+    for role, part in parts.items():
+        weights = part.parameters() if isinstance(part, nn.Module) else ()
+        if role not in stored.parts and any(weight.requires_grad for weight in weights):
+            log.info(
+                f"{prefix}{role} has trainable weights, but no checkpoint holds them, so it runs "
+                f"untrained. Train it with ntfas-train model.{role}=FILE.py:Class."
+            )
+        depth = stored.depth or 0
+        if (layers or 0) > depth and "layers" in inspect.signature(type(part)).parameters:
+            raise InputError(
+                f"{prefix}{role} is built for the checkpoint, which was trained with {depth} "
+                f"layers, and cannot run {layers}. Lower depth, or train with "
+                f"model.layers={layers}."
+            )
 
 
 def schedule_for(

@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -195,6 +195,19 @@ def with_checkpoint(
                 missing = {k: v for k, v in missing.items() if not (type(v) is str and "." in v)}
             entries[name] = entry.changed(**missing)
     return entries
+
+
+def unused_checkpoint(checkpoint: str, option: str, listed: Collection[str] = ()) -> InputError:
+    """The error for a checkpoint that no receiver takes. `option` is the one that names them."""
+    message = "checkpoint is given, but no receiver uses it."
+    if (kind := checkpoint_kinds().get(read_trained(checkpoint).kind)) is None:
+        return InputError(
+            f"{message} It holds a module of your own, so name that as "
+            f"+catalog.mine._target_=FILE.py:Class, and give mine in {option}."
+        )
+    names = kind.catalog_name if option == "receiver" else [*listed, kind.catalog_name]
+    message += f" Add {kind.catalog_name}, which it was trained for."
+    return InputError(with_suggestions(message, [Suggestion({option: names})]))
 
 
 def _with_owner(entries: dict[str, ReceiverConfig], checkpoint: str) -> dict[str, ReceiverConfig]:

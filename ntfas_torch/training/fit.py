@@ -1,4 +1,4 @@
-"""Lightning's trainer, in this process or as one rank among several."""
+"""Runs Lightning's trainer, in this process or in several."""
 
 import importlib.util
 import logging
@@ -40,17 +40,17 @@ def fit(module: TrainingSteps, folder: Path, scratch: Path, resume: bool) -> Non
 
 
 def backend(plan: Plan) -> str:
-    """How the ranks talk. Windows has no NCCL."""
+    """The library through which the processes exchange gradients. Windows has no NCCL."""
     return "nccl" if plan.gpus and distributed.is_nccl_available() else "gloo"
 
 
 def _fit_as_rank(module: TrainingSteps, folder: Path, resume: bool, meeting: Path) -> None:
     plan, rank = module.plan, int(os.environ["LOCAL_RANK"])
     if rank > 0:
-        warnings.simplefilter("ignore")  # the first rank has the same to say
+        warnings.simplefilter("ignore")  # the first process prints the same warnings
     if plan.gpus:
         torch.cuda.set_device(plan.gpus[rank])
-    # Meeting in a file takes no port that a job beside this one might want too.
+    # The processes find each other through a file, since another job might want the same port.
     store = distributed.FileStore(str(meeting), plan.devices)
     distributed.init_process_group(backend(plan), store=store, rank=rank, world_size=plan.devices)
     _fit(module, folder, resume)
@@ -74,7 +74,7 @@ def _fit(module: TrainingSteps, folder: Path, resume: bool) -> None:
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Without its banners, or its wish for workers in loaders that only count."""
+    """Hides Lightning's banners, and its advice to give workers to the data loaders."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     try:
@@ -93,8 +93,10 @@ def _trainer(plan: Plan, folder: Path, signals: KeepSignals) -> Trainer:
     tensorboard = importlib.util.find_spec("tensorboard") is not None
     strategy: Any = "auto"
     if plan.devices > 1:
-        # A user's module may have parameters that a step does not reach.
-        strategy = DDPStrategy(find_unused_parameters=plan.model.entry is not None)
+        # A user's module or part may have parameters that a step does not reach.
+        strategy = DDPStrategy(
+            find_unused_parameters=bool(plan.model.entry or plan.model.own_parts)
+        )
     return Trainer(
         accelerator=plan.scenario.device.type,
         devices=plan.gpus or plan.devices,
@@ -103,7 +105,7 @@ def _trainer(plan: Plan, folder: Path, signals: KeepSignals) -> Trainer:
         use_distributed_sampler=False,
         max_steps=plan.steps,
         max_epochs=-1,
-        reload_dataloaders_every_n_epochs=1,  # the last may be shorter
+        reload_dataloaders_every_n_epochs=1,  # the last epoch may be shorter
         gradient_clip_val=1.0,
         num_sanity_val_steps=-1,  # the untrained network's figures are the curve's first point
         callbacks=[signals, KeepResults(folder), Progress()],

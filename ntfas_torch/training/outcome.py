@@ -17,7 +17,7 @@ from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.network import seeded
 
 _FITS_BELOW = 3
-"""The excess residual, in units of what noise would leave, up to which the model fits."""
+"""The model fits if the residual beyond the noise is at most this many times the noise."""
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,7 @@ def conclude(
     ]
     if stored.calibrated:
         _check_fit(module, stored.calibrated)
-    if stored.kind == OWN:
+    if stored.kind == OWN or stored.parts:  # which the checkpoint alone cannot build
         receiver = module.receiver.cpu()
         for part in module.holders if stored.calibrated or stored.learned_schedule else ():
             part.schedule = stored.calibrated or stored.schedule
@@ -105,7 +105,7 @@ def layer_residuals(module: UnrolledTraining) -> dict[tuple[int, float | None], 
 
 @torch.no_grad()
 def _check_fit(module: UnrolledTraining, schedule: Schedule) -> None:
-    """A calibration absorbs some of whatever else is wrong, and is then wrong itself."""
+    """Warn if the model does not fit. The calibration then absorbs other errors, and is wrong."""
     module.to(module.plan.scenario.device).eval()
     *_, (_, examples) = module.validation_examples(0)
     estimate = module.estimate(examples)

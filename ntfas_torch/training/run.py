@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from ntfas_torch.errors import Suggestion
 from ntfas_torch.io.write import write_arrays
 from ntfas_torch.receivers.checkpoint import read_checkpoint
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
@@ -96,6 +97,13 @@ def _aim(module: UnrolledTraining) -> str:
 
 def _use(module: UnrolledTraining) -> str:
     model = module.plan.model
-    weights = "checkpoint" if model.entry is None else f"+catalog.{model.name}.checkpoint"
-    options = [weights] * module.follows_loss + ["calibration"] * model.learn_calibration
-    return f"Evaluate it with {' '.join(f'{option}=FILE' for option in options)}."
+    options = ["checkpoint=FILE"] * module.follows_loss
+    options += ["calibration=FILE"] * model.learn_calibration
+    named = {f"+catalog.{model.name}": model.entry} if model.entry else {}
+    named = named or {f"catalog.unrolled.{role}": part for role, part in model.own_parts.items()}
+    for option, code in named.items():
+        target = code["_target_"] if isinstance(code, Mapping) else code
+        if type(target) is str and module.follows_loss:  # a Python object has no name to type
+            option += "._target_" * bool(model.entry)
+            options.append(str(Suggestion({option: target})).removeprefix("try: "))
+    return f"Evaluate it with {' '.join(options)}"

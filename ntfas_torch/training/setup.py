@@ -1,4 +1,4 @@
-"""From a command's options to its plan and its identity. No option is dropped without a word."""
+"""Turns the options into a plan and a run's identity, and warns of those that are not used."""
 
 import hashlib
 import logging
@@ -23,6 +23,7 @@ from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files
 
 _DECISIVE = ("model", "snr_db", "steps", "batch_size", "learning_rate", "validation", "devices")
+_REPLACED = {"init": ["start"], "damping": ["relaxation", "momentum"], "prior": ["ridge"]}
 _FOR_SURVEYS = ("model.ris_grid", "model.survey_frames", "model.sparse_steps")
 _FOR_ANY_FRAMES = ("system", "modulation", "covariance", "seed", "device", "precision", "output")
 """The options of `conf/scenario.yaml` that do more than say how frames are drawn."""
@@ -80,22 +81,39 @@ def _recorded(
 
 
 def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> None:
-    """Warn of each option that was changed in vain, and say what is assumed."""
+    """Warn of each changed option that has no effect, and say what is assumed."""
     model = plan.model
     unused: dict[str, str] = {}
     if model.entry is not None:
-        ours = ["init", "layers", "rounds", *(f"learn.{part}" for part in PARTS)]
+        ours = [
+            "init",
+            "damping",
+            "prior",
+            "layers",
+            "rounds",
+            *(f"learn.{part}" for part in PARTS),
+        ]
         reason = f"is not for {model.name}, whose arguments are in catalog.{model.name}"
         unused |= {f"model.{name}": reason for name in ours}
     else:
         unused["catalog"] = "is not trained, unless model.receiver names it"
     if plan.is_survey:
-        theirs = ["init", "layers", "rounds", *(f"learn.{part}" for part in PARTS)]
+        theirs = [
+            "init",
+            "damping",
+            "prior",
+            "layers",
+            "rounds",
+            *(f"learn.{part}" for part in PARTS),
+        ]
         unused |= {f"model.{name}": "is not used by a survey" for name in theirs}
         unused["loss"] = "is not used by a survey, which learns from its own estimates"
         unused["validation.frames"] = "is not used by a survey, which holds out validation.share"
     else:
         unused |= dict.fromkeys(_FOR_SURVEYS, "is not used without model.receiver=site")
+    for role in model.own_parts.keys() if model.entry is None else ():
+        replaced = (f"model.learn.{part}" for part in _REPLACED[role])
+        unused |= dict.fromkeys(replaced, f"is not used, since model.{role} takes its place")
     if model.name == "bals":
         reason = "is not used without model.receiver=refined"
         unused |= dict.fromkeys(("model.rounds", "model.learn.temperature"), reason)
@@ -116,7 +134,11 @@ def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> N
 
 
 def _identity(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
-    """What is off or `auto` stands as it did before there was a choice, so that runs resume."""
+    """All that decides the weights, by dotted name.
+
+    An option that is off or `auto` is recorded as it was before the option existed, so that the
+    runs of earlier releases resume.
+    """
     model, contents = plan.model, dict(plan.scenario.digests)
     identity = plan.scenario.settings | values.flatten({key: options[key] for key in _DECISIVE})
     identity |= {f"model.learn.{part}": part in model.parts for part in PARTS}
@@ -125,6 +147,8 @@ def _identity(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
         identity = {name: each for name, each in identity.items() if name not in _FOR_SURVEYS}
     if not model.learn_calibration:
         del identity["model.learn.calibration"]
+    for role, part in model.own_parts.items():
+        contents |= digests(f"model.{role}", part, names_code=True)
     if model.entry is not None:
         name = f"catalog.{model.name}"
         identity |= values.flatten(model.entry, f"{name}.")
@@ -142,4 +166,8 @@ def _changed(options: Mapping[str, Any]) -> set[str]:
 
 
 def _among(names: Iterable[str], groups: Collection[str]) -> list[str]:
-    return sorted(name for name in names if name in groups or name.partition(".")[0] in groups)
+    return sorted(
+        name
+        for name in names
+        if name in groups or any(name.startswith(f"{each}.") for each in groups)
+    )

@@ -168,7 +168,11 @@ def test_a_part_without_weights_cannot_be_forgotten(own, schedule, run):
     save_receiver(BALSReceiver(schedule, layers=2, prior=prior), "a.ckpt")
     with pytest.raises(ValueError, match="your own prior"):
         load_receiver("a.ckpt", into=BALSReceiver(schedule, layers=2))
-    stock = "receivers=[unrolled,fast]", "+catalog.fast.prior=own.py:Circle", "+catalog.fast.layers=2"
+    stock = (
+        "receivers=[unrolled,fast]",
+        "+catalog.fast.prior=own.py:Circle",
+        "+catalog.fast.layers=2",
+    )
     run(*TEST, *stock, "catalog.unrolled.prior=own.py:Circle", "output=out")
     fast = BALSReceiver(schedule, init="algebraic", layers=2, prior=prior)
     assert table("out")["fast"] == nmse_db(fast)
@@ -248,7 +252,15 @@ def test_a_multirun_is_compared_against_its_depth(run, training, receiver):
 
 
 def test_a_multirun_over_two_options_gives_a_curve_for_each_of_the_other(run):
-    run("train", "-m", *SHORT, "steps=1", "model.layers=1,2", "model.init=free,algebraic", "output=r")
+    run(
+        "train",
+        "-m",
+        *SHORT,
+        "steps=1",
+        "model.layers=1,2",
+        "model.init=free,algebraic",
+        "output=r",
+    )
     run(*TEST, "receivers=[unrolled]", "checkpoint=r", "output=all")
     assert set(column("all", "trained_with")) == {"model.init=free", "model.init=algebraic"}
     lines = load_results("all").plot("nmse").axes[0].lines
