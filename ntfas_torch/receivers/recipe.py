@@ -36,8 +36,8 @@ class Recipe:
             catalog.
         class_digest: of the name of its class or function, by which it is recognised.
         arguments: the plain ones that it was built with.
-        attributes: its depth, as "layers". If it was handed over already built, its arguments are
-            unknown, so this also has each plain attribute that is named like an argument.
+        attributes: its depth, as "layers", and the plain attributes that are named like its
+            arguments. For an object that was handed over already built, they are all that is known.
     """
 
     name: str = ""
@@ -131,7 +131,9 @@ def recipe_of(made: Any, name: str = "") -> Recipe:
     attributes = _attributes(made)
     if (noted := getattr(made, _TAG, None)) is None:
         return Recipe(name, class_digest(made), {}, attributes)
-    return replace(noted, attributes={key: attributes[key] for key in {"layers"} & {*attributes}})
+    # The other attributes may follow from the system, which can differ when it is built again.
+    kept = {key: each for key, each in attributes.items() if key in ("layers", *noted.arguments)}
+    return replace(noted, attributes=kept)
 
 
 def class_digest(target: Any) -> str:
