@@ -130,10 +130,8 @@ def unrolled(
     if "modulation" in stored.options:
         options["modulation"] = _known(modulation)
     if not trained:
-        sizes = {} if checkpoint else {"symbols": system.symbols}
-        return checkpoint_kinds()[stored.kind].receiver(
-            schedule, **stored.options | sizes | options
-        )
+        options |= {} if checkpoint else {"symbols": system.symbols}
+        return checkpoint_kinds()[stored.kind].receiver(schedule, **stored.options | options)
     receiver = stored.receiver(schedule_for(stored, schedule, system, channel), **options)
     tell_of_training(stored, checkpoint or "The shipped unrolled receiver", system, channel)
     return receiver

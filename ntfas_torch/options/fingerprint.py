@@ -10,6 +10,7 @@ import os
 import random
 import sys
 import sysconfig
+import weakref
 from collections import deque
 from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
@@ -88,6 +89,8 @@ class Fingerprint:
             return self._function(value)
         if isinstance(value, CodeType):
             return [value.co_code, value.co_names, value.co_consts]
+        if isinstance(value, weakref.ref):  # as a recurrent network keeps
+            return [value()]
         if isinstance(value, property):
             return [value.fget]
         if isinstance(value, cached_property):

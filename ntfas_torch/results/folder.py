@@ -13,6 +13,7 @@ from ntfas_torch import __version__
 from ntfas_torch.aliases import with_current_targets
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.atomic import make_folder, write_text
+from ntfas_torch.options.object_option import UNCERTAIN, extends_digest
 from ntfas_torch.results.corrections import (
     CORRECTIONS,
     Computation,
@@ -89,6 +90,8 @@ def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
     unnamed = {} if stored["format_version"] > 1 else gpus  # version 1 has no model of GPU
     old = unnamed | old
     changed = [key for key in {**new, **old} if old.get(key) != new.get(key)]
+    unproven = [key for key in changed if extends_digest(old.get(key), new.get(key))]
+    changed = [key for key in changed if key not in unproven]
     changes = [f"{key} was {old.get(key)} and is now {new.get(key)}" for key in changed]
     if changed and _differ_only_by_auto(changed, stored, record):
         raise InputError(
@@ -102,10 +105,31 @@ def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
             "Choose another output, or repeat that run's options to carry on with it."
         )
     _check_corrections(folder, stored)
+    _check_own_code(folder, new, unproven)
     for model in set(unnamed.values()):
         log.warning(
             f"The run in {folder} does not say which GPU it used. Unless that was a {model} too, "
             "the frames from here on are others than an unbroken run would have drawn."
+        )
+
+
+def _check_own_code(folder: Path, identity: Mapping[str, Any], unproven: list[str]) -> None:
+    """Refuse an object that cannot be compared. Warn of what a release recorded only in part."""
+    for key, value in identity.items():
+        if " with digest " in str(value) and value.endswith(UNCERTAIN):
+            raise InputError(
+                f"{folder} holds an earlier run, and ntfas_torch cannot tell whether {key} is "
+                "still the same. It holds a random generator, or something that cannot be read, "
+                "such as an open file or a lock. Choose another output, or open the stored results "
+                "with load_results. To make such a run resumable, name the class as file.py:Class "
+                "with plain arguments, and take any random numbers from draws."
+            )
+    if unproven:
+        log.warning(
+            f"The run in {folder} was started by a release that recorded only a part of "
+            f"{', '.join(unproven)}, without private attributes, helper functions or imported "
+            "files. That part is unchanged. If you have changed any of the rest, run again with "
+            "another output."
         )
 
 

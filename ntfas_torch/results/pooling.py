@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.recfunctions import require_fields
 
 from ntfas_torch.errors import InputError
+from ntfas_torch.options.object_option import extends_digest
 from ntfas_torch.results.corrections import (
     Computation,
     Correction,
@@ -90,7 +91,9 @@ def _check_corrections(first: Piece, second: Piece) -> None:
 def _check_alike(first: Piece, piece: Piece) -> None:
     ours, theirs = first.case.digests, piece.case.digests
     for name in {**ours, **theirs}:
-        if piece.concerns(name) and ours.get(name) != theirs.get(name):
+        one, other = ours.get(name, first.value(name)), theirs.get(name, piece.value(name))
+        is_same = one == other or extends_digest(one, other) or extends_digest(other, one)
+        if piece.concerns(name) and not is_same:
             raise _refusal(first, piece, f"the content of {name} differs")
     if first.case.device != piece.case.device:
         raise _refusal(first, piece, "a CPU and a GPU draw different frames from one seed")

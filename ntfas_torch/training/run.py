@@ -9,7 +9,7 @@ from typing import Any
 
 from ntfas_torch.errors import Suggestion
 from ntfas_torch.io.write import write_arrays
-from ntfas_torch.receivers.checkpoint import read_checkpoint
+from ntfas_torch.receivers.checkpoint import read_checkpoint, read_trained
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 from ntfas_torch.results.folder import claim_folder
 from ntfas_torch.results.table import write_table
@@ -52,6 +52,8 @@ def train(
         place = folder or scratch / "run"
         record = {"command": "train", "config": options, "identity": identity}
         with claim_folder(place, record, _PRODUCTS):
+            if _return_to_released_start(module, place / LAST):
+                untrained = layer_residuals(module)
             carry_on(module, place, scratch, folder, to_resume)
             training = conclude(module, place, untrained)
             if folder:
@@ -77,6 +79,15 @@ def carry_on(
             again = to_resume or f"output={folder}"
             log.info(f"\nTo carry on from the last validation, repeat with {again}")
         raise
+
+
+def _return_to_released_start(module: UnrolledTraining, last: Path) -> bool:
+    """Let a run that began without `precise_start` go on without it. Return whether it is one."""
+    stage: Any = None if module.plan.model.entry else module.receiver.first_stage
+    if stage is None or not stage.precise_start or not last.exists():
+        return False
+    stage.precise_start = read_trained(last).options.get("precise_start", False)
+    return not stage.precise_start
 
 
 def _publish(training: Training, folder: Path) -> None:

@@ -24,6 +24,7 @@ from ntfas_torch.training.recordings import Recordings, input_files
 
 _DECISIVE = ("model", "snr_db", "steps", "batch_size", "learning_rate", "validation", "devices")
 _REPLACED = {"init": ["start"], "damping": ["relaxation", "momentum"], "prior": ["ridge"]}
+_FOR_UNROLLED = (*_REPLACED, "layers", "rounds", *(f"learn.{part}" for part in PARTS))
 _FOR_SURVEYS = ("model.ris_grid", "model.survey_frames", "model.sparse_steps")
 _FOR_ANY_FRAMES = ("system", "modulation", "covariance", "seed", "device", "precision", "output")
 """The options of `conf/scenario.yaml` that do more than say how frames are drawn."""
@@ -85,28 +86,12 @@ def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> N
     model = plan.model
     unused: dict[str, str] = {}
     if model.entry is not None:
-        ours = [
-            "init",
-            "damping",
-            "prior",
-            "layers",
-            "rounds",
-            *(f"learn.{part}" for part in PARTS),
-        ]
         reason = f"is not for {model.name}, whose arguments are in catalog.{model.name}"
-        unused |= {f"model.{name}": reason for name in ours}
+        unused |= {f"model.{name}": reason for name in _FOR_UNROLLED}
     else:
         unused["catalog"] = "is not trained, unless model.receiver names it"
     if plan.is_survey:
-        theirs = [
-            "init",
-            "damping",
-            "prior",
-            "layers",
-            "rounds",
-            *(f"learn.{part}" for part in PARTS),
-        ]
-        unused |= {f"model.{name}": "is not used by a survey" for name in theirs}
+        unused |= {f"model.{name}": "is not used by a survey" for name in _FOR_UNROLLED}
         unused["loss"] = "is not used by a survey, which learns from its own estimates"
         unused["validation.frames"] = "is not used by a survey, which holds out validation.share"
     else:
@@ -166,8 +151,4 @@ def _changed(options: Mapping[str, Any]) -> set[str]:
 
 
 def _among(names: Iterable[str], groups: Collection[str]) -> list[str]:
-    return sorted(
-        name
-        for name in names
-        if name in groups or any(name.startswith(f"{each}.") for each in groups)
-    )
+    return sorted(name for name in names if f"{name}.".startswith(tuple(f"{g}." for g in groups)))

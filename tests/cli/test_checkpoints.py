@@ -109,9 +109,8 @@ def assert_it_learned(folder):
     assert last < first
 
 
-@pytest.mark.parametrize("receiver", ["bals", "refined"])
-def test_own_parts_are_trained_refused_until_named_and_then_used(run, own, receiver):
-    run("train", *SHORT, *PARTS, f"model.receiver={receiver}", "model.layers=3", "output=out")
+def test_own_parts_are_trained_refused_until_named_and_then_used(run, own):
+    run("train", *SHORT, *PARTS, "model.layers=3", "output=out")
     assert_it_learned("out")
     Path("imported").unlink()
     Path("own.py").write_text(OWN + "# so that any use of it would load it again")
@@ -135,7 +134,9 @@ def test_own_parts_are_trained_refused_until_named_and_then_used(run, own, recei
     run(*decode, *names)
     frames = simulate(SYSTEM, 16, 15)
     expected = loaded(frames.received, frames.reference).symbols.detach()
-    torch.testing.assert_close(torch.tensor(loadmat("x.mat")["X_hat"]), expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(
+        torch.tensor(loadmat("x.mat")["X_hat"]), expected.permute(1, 2, 0), atol=1e-3, rtol=0
+    )
 
     Path("own.py").write_text(OWN + "# edited")
     assert "another config" in run(*test, *names, "export.frames=16", "output=test", status=2)
@@ -146,6 +147,17 @@ def test_own_parts_train_in_two_processes_and_in_double_precision():
     options = "devices=2", "device=cpu", "precision=double", "output=out"
     finish(start("train", *SHORT, *PARTS, *options))
     assert_it_learned("out")
+
+
+def test_the_refined_receiver_trains_with_an_own_part(own):
+    model = {"receiver": "refined", "layers": 2, "damping": own["Steps"]}
+    training = train(model, system=SYSTEM, **TINY | {"snr_db": [-5, 0]})
+    assert training.curve[-1]["validation_loss"] < training.curve[0]["validation_loss"]
+    training.save("a.ckpt")
+    assert (
+        nmse_db(load_receiver("a.ckpt", damping=own["Steps"]))
+        == nmse_db(training.receiver).expected
+    )
 
 
 def test_a_part_from_python_brings_its_arguments(own):
@@ -246,7 +258,7 @@ def test_a_multirun_is_compared_against_its_depth(run, training, receiver):
     assert list(curve.get_xdata()) == [2, 4, 8]
     assert curve.get_linestyle() != "None"
     assert list(curve.get_ydata()) == sorted(curve.get_ydata(), reverse=True)
-    run(*test, "checkpoint=runs/[01]_*/best.ckpt", "output=some")
+    run(*test, "checkpoint=runs/[02]_*/best.ckpt", "output=some")
     assert column("some", "nmse_db") == column("all", "nmse_db")[::2]
     assert "no checkpoint in" in run(*test, "checkpoint=runs/9*", status=2)
 

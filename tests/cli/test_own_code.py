@@ -123,8 +123,9 @@ def in_a_script(source, value):
 
 
 def deep_network(value):
-    network = torch.nn.Linear(1, 1, bias=False)
-    network.weight.data.fill_(value)
+    network = torch.nn.GRU(1, 1)
+    for weight in network.parameters():
+        weight.data.fill_(value)
     for _ in range(6):
         network = torch.nn.Sequential(network)
     return network

@@ -47,7 +47,7 @@ class Trap:
 
 
 def test_foreign_files_are_refused_and_never_run(tmp_path):
-    path, newer = tmp_path / "a.ckpt", {"ntfas": {"format_version": 3}}
+    path, newer = tmp_path / "a.ckpt", {"ntfas": {"format_version": 4}}
     for content, cause in (
         ({"state_dict": {}}, "not written by ntfas-train"),
         (newer, "Upgrade"),
