@@ -180,8 +180,6 @@ def _modelled_effects(
     limits = effect_limits(receiver)
     if limits is None:
         return None
-    if hasattr(tracker := getattr(receiver, "base", receiver), "max_cfo"):
-        limits |= {"hardware.cfo": tracker.max_cfo, "doppler": tracker.max_doppler}
     allowed: list[type[Effect]] = [SurfaceError] if is_calibrated else []
     for effect in scenario.effects:
         option = _name_of(effect)

@@ -76,7 +76,11 @@ class DataAidedEstimator(Receiver):
 
     def _fit(self, truth: Truth, received: Tensor) -> Estimate:
         stands_still = truth.cfo is None and truth.user_to_ris_by_slot is None
-        if stands_still and not _has_part(truth, "change_surface"):
+        users, length = truth.symbols.shape[-2:]
+        # In so short a frame the users' errors in Phi are correlated, which stage 2 ignores at a
+        # cost of up to 2 dB. The fit that follows motion allows for that.
+        is_short = users <= length < 2 * users
+        if stands_still and not is_short and not _has_part(truth, "change_surface"):
             return self(received, truth.symbols)
         schedule, updates = self.schedule, LeastSquares(self.schedule, received)
         shape = schedule.frame_shape[:2]
