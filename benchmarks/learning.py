@@ -32,7 +32,9 @@ def calibration(recorded: int = 64, tested: int = 1000) -> None:
             seconds = time.perf_counter() - start
             learned = load_calibration(f"{folder}/o/best.ckpt", nominal)
         test = simulate(nominal, tested, 10, direct_db=direct_db, first_frame=recorded, **options)
-        true = nominal.replace(phases=test.surface(nominal)[0, : len(nominal.phases)])
+        theta = test.surface(nominal)[0, : len(nominal.phases)]
+        # A column's projection on the nominal one counts as part of H.
+        true = nominal.replace(phases=theta / (theta * nominal.phases.conj()).mean(0))
         levels = (
             score(RefinedReceiver(each)(test.received, test.reference), test).nmse_db
             for each in (nominal, learned, true)

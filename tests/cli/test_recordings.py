@@ -40,13 +40,14 @@ def test_frames_without_truth_teach_the_true_theta(run, direct_db):
 
     test = simulate(nominal, 100, 10, first_frame=64, direct_db=direct_db, **FLAWED)
     learned = load_calibration("out/best.ckpt", nominal)
-    true = nominal.replace(phases=test.surface(nominal)[0, :10])
+    theta = test.surface(nominal)[0, :10]
+    true = nominal.replace(phases=theta / (theta * nominal.phases.conj()).mean(0))
     before, after, best = (
         score(RefinedReceiver(each)(test.received, test.reference), test).nmse_db
         for each in (nominal, learned, true)
     )
     assert before > -20
-    assert after < best + 0.3
+    assert after < best + 0.3 < -31
     np.testing.assert_allclose((learned.phases * nominal.phases.conj()).mean(0), 1, atol=1e-6)
 
 

@@ -11,8 +11,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import j0
 
-from ntfas_torch import Effect, Jakes, System, design_schedule, simulate
+from ntfas_torch import (
+    BALSReceiver,
+    Effect,
+    Jakes,
+    System,
+    data_aided,
+    design_schedule,
+    evaluate,
+    perfect_csi,
+    score,
+    simulate,
+)
+from ntfas_torch.io.frames import read_frames
+from ntfas_torch.linalg import as_complex, khatri_rao
 from ntfas_torch.model.slot_schedule import design_slot_schedule
+from ntfas_torch.options.compose import compose, resolved
+from ntfas_torch.options.scenario import build_scenario
+from ntfas_torch.training.network import build_network
+from ntfas_torch.training.objective import Objective
+from ntfas_torch.training.plan import build_plan
 
 SMALL = System(users=2, ports=3, rf_chains=2, ris_elements=3, blocks=3, slots=4, symbols=5)
 EACH = [
@@ -157,3 +175,41 @@ def test_a_systems_symbols_and_references_carry_through():
     frames, other = simulate(schedule, 2, 0), simulate(schedule, 2, 0, symbols=30, references=2)
     assert (frames.received.shape[-1], frames.reference.shape[-1]) == (20, 4)
     assert (other.received.shape[-1], other.reference.shape[-1]) == (30, 2)
+
+
+FAULTY_SURFACE = {"hardware": {"ris_error_deg": 40, "ris_error_db": 2}}
+
+
+def test_the_nmse_is_taken_against_h_times_the_projections_of_its_protocol(schedule):
+    frames = simulate(schedule, 4, 60, symbols=20, **FAULTY_SURFACE)
+    for protocol in schedule, design_slot_schedule("pf", schedule, 20):
+        timeline = protocol.timeline(frames.ris_to_bs)
+        nominal, true = timeline.patterns[timeline.pattern_of_slot], frames.surface(protocol)[0]
+        projections = (true * nominal.conj()).mean(0)
+        assert (projections.abs() < 1).all()
+        torch.testing.assert_close(true.abs().square().mean(0), torch.ones(8))
+        torch.testing.assert_close(frames.seen_ris_to_bs(protocol), frames.ris_to_bs * projections)
+    assert score(perfect_csi(frames), frames).nmse.max() == 0
+    assert score(data_aided(frames), frames).nmse_db < -70
+
+
+def test_a_comparison_its_exported_frames_and_training_have_the_same_truth(tmp_path, monkeypatch):
+    monkeypatch.setattr("ntfas_torch.results.plotting.figures.draw_results", lambda *_: None)
+    system, export = System(symbols=20), {"frames": 4, "format": "npz"}
+    options = {"receivers": ["fast", "data_aided"], "snr_db": 30, "frames": 4, "design": "none"}
+    results = evaluate(system=system, export=export, output=tmp_path, **options, **FAULTY_SURFACE)
+    frames = simulate(system, 4, 30, **FAULTY_SURFACE)
+    estimate = BALSReceiver(frames.schedule, init="algebraic")(frames.received, frames.reference)
+    expected = score(estimate, frames).nmse
+    np.testing.assert_allclose(results.scores("fast", 30)["nmse"], expected, rtol=1e-3)
+    assert results.rows[1]["nmse_db"] < -40
+
+    stored = read_frames(tmp_path / "frames_snr30.npz")
+    exported = khatri_rao(as_complex(stored.user_to_ris).mT, as_complex(stored.ris_to_bs))
+    np.testing.assert_allclose(exported, frames.cascade, atol=1e-5)
+
+    training = resolved(compose("train", system=system, device="cpu", **FAULTY_SURFACE)[0])
+    plan = build_plan(training, build_scenario(training))
+    truth = plan.scenario.truth(plan.scenario.draws(0, 4))
+    examples = Objective(build_network(plan.model, plan.scenario), plan).drawn(truth, 30)
+    torch.testing.assert_close(examples.cascade, frames.cascade)
