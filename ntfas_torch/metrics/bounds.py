@@ -20,7 +20,7 @@ LARGEST_FISHER = 2**24
 """The most entries in the stored blocks of one Fisher matrix: 256 MiB."""
 _CPU_ENTRIES = 2**18
 _ORTHOGONAL = 1e-7
-"""Columns of Theta that correlate less are orthogonal, as stored in single precision."""
+"""Columns of Theta with a smaller correlation count as orthogonal. It is single precision."""
 
 
 def cramer_rao_bound(frames: Frames, snr_db: float, known_symbols: bool = False) -> Tensor:
@@ -28,11 +28,11 @@ def cramer_rao_bound(frames: Frames, snr_db: float, known_symbols: bool = False)
 
     The receiver knows the R reference columns and takes the other symbols for arbitrary complex
     numbers, or with `known_symbols` knows them all. It must estimate D too if the schedule has a
-    direct link. Any other effect is outside the model, and draws an `AccuracyWarning`. A frame
+    direct link. Any other effect is outside the model, and causes an `AccuracyWarning`. A frame
     whose channels cannot be identified gives NaN.
 
     Args:
-        frames: from `simulate`. Their noise plays no part, so they serve for any `snr_db`.
+        frames: from `simulate`. Their noise is not used, so they may have been drawn at any SNR.
 
     Example:
         >>> frames = simulate(System(), frames=100, snr_db=10)
@@ -130,11 +130,11 @@ def cascade_crb(
 
 
 def _coupling(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    """`Sounding.visible` and `Sounding.overlap`."""
+    """The part of Theta that reveals the cascade, and its Gram matrix, as `Sounding` holds them."""
     visible = schedule.phase_values
     if schedule.direct_link:
         visible = visible - visible.mean(0)
-        # What rounding leaves of a constant column would give a huge bound in place of none.
+        # A constant column must become exactly zero. Rounding errors would give a finite bound.
         visible = visible * (np.abs(visible).max(0) > _ORTHOGONAL)
     overlap = visible.conj().T @ visible
     power = overlap.diagonal()

@@ -13,8 +13,8 @@ from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores, symbol
 def demap(received: Tensor, symbols: Tensor, constellation: Constellation) -> Tensor:
     """log P(1)/P(0) (F, K, T, bits) of any receiver's symbols (F, K, T), from Y (F, I, P, M, T).
 
-    The symbols are taken as they are, as points in Gaussian noise: a wrong scale or rotation
-    stays the receiver's own. Each user's noise is measured on Y and the symbols alone, so neither
+    The symbols are treated as constellation points in Gaussian noise. A wrong scale or rotation is
+    not corrected. Each user's noise variance is estimated from Y and the symbols alone, so neither
     the SNR nor the protocol is needed. A user whose symbols are all zero, as in a failed frame,
     gets ratios of zero.
     """

@@ -8,11 +8,12 @@ small change of that product is
 
 These coordinates leave out the factor that h_r and g_r share, so their Fisher matrix is regular,
 and the bound is the trace of its inverse over a and b. The data X_d = L V, where V has orthonormal
-rows, can mimic such a change only through dX_d = E V. So E, at most K x K, stands for all the
-unknown symbols.
+rows, can have the same effect on Y as such a change only through dX_d = E V. So the matrix E, which
+is at most K x K, takes the place of all the unknown symbols in the Fisher matrix.
 
 Two ports are coupled only through b and E. Two elements with orthogonal columns of Theta are
-coupled only through E, so the elements fall into Q groups of R: one of all, or one for each.
+coupled only through E. So the elements fall into Q groups of R elements each: one group for each
+element if all columns of Theta are orthogonal, and otherwise a single group.
 
 Indices: f frame, q group, n port, p slot, r and s element, k, l and u user, i and j of b, d column
 of E.
@@ -26,14 +27,14 @@ from torch import Tensor, einsum
 from ntfas_torch.linalg import energy, identity_like, real_diagonal, unit_phase
 
 _SMALLEST_PIVOT = 1e-12
-"""A Cholesky pivot below this share of its diagonal entry is mostly rounding."""
+"""A Cholesky pivot below this share of its diagonal entry is mostly rounding error."""
 
 
 class Sounding(NamedTuple):
     """What the Fisher matrix needs of a schedule."""
 
     phases: Tensor  # Theta (P, Nr)
-    visible: Tensor  # Theta, less its mean over the slots if an unknown D takes that
+    visible: Tensor  # Theta, minus its mean over the slots if an unknown D absorbs that mean
     overlap: Tensor  # (Q, R, R), the blocks on the diagonal of visible^H visible
     code_grams: Tensor  # W (N, K, K), the sum of C[i]^H C[i] over the blocks that sound port n
     unknown_direct: bool
@@ -47,7 +48,8 @@ def relative_bound(
     cascade = h.unsqueeze(-1) * g.unsqueeze(1)
     phi = einsum("pr,fnrk->fnpk", phases, cascade) + direct.unsqueeze(2)
     weights = code_grams * (x.conj() @ x.mT).unsqueeze(1)
-    # X_d^H = V^H L^H gives conj(L). A change dc then meets E in conj(dc) response[k,u,d] seen[u].
+    # The QR factorisation X_d^H = V^H L^H gives conj(L). The entry of the Fisher matrix between a
+    # change dc of the cascade and E is then conj(dc) response[k,u,d] seen[u].
     data = torch.linalg.qr(x[..., references:].mH, mode="r").R
     response = code_grams.unsqueeze(-1) * data.mT[:, None, :, None]
     seen = einsum("pr,fnpu->fnru", visible.conj(), phi).unflatten(2, overlap.shape[:2])
@@ -65,7 +67,7 @@ def relative_bound(
 
     channel_blocks = _channel_blocks(overlap, weights, h, g, basis)
     trace, mimicked, errors = _eliminate(*channel_blocks, ae.flatten(-2), be.flatten(2, 3))
-    if unknown_direct:  # D meets only E, since the visible Theta has no mean
+    if unknown_direct:  # D is coupled only to E, because the visible Theta has zero mean
         de = (response * phi.sum(2)[:, :, None, :, None]).flatten(-2)
         white = (_inverse_root(len(phases) * weights) @ de).flatten(1, 2)
         mimicked = mimicked + white.mH @ white
@@ -117,7 +119,7 @@ def _complement(unit: Tensor) -> Tensor:
 
 
 def _inverse_root(gram: Tensor, scale: Tensor | None = None) -> Tensor:
-    """L^-1 with L L^H = gram, or NaN if gram is singular next to the diagonal of `scale`.
+    """L^-1 with L L^H = gram, or NaN if gram is singular relative to the diagonal of `scale`.
 
     `whitener` would load the diagonal, and so turn a singular matrix into a finite bound.
     """

@@ -1,4 +1,4 @@
-"""95% confidence intervals. The frames are the independent trials, not the bits."""
+"""95% confidence intervals. Errors within a frame are correlated, so each frame is one trial."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,9 @@ def error_rate(errors: np.ndarray, trials: int, burst: int) -> Interval:
     """The error rate, from the error counts (F,) of frames of `trials` bits each.
 
     This is Fay and Feuer's gamma interval (Statistics in Medicine 16, 1997), which matches the
-    total's mean and variance. Its upper end allows for one more frame with `burst` errors, or as
-    many as the worst so far: a rare kind of frame may dominate the rate and not have come up yet.
+    mean and the variance of the total count. A rare kind of frame may dominate the rate without
+    having occurred yet. The upper end therefore allows for one more frame, which has `burst`
+    errors, or as many as the worst frame so far if that is more.
     """
     frames, total = len(errors), float(errors.sum(dtype=np.int64))
     variance = max(frames * float(errors.var(ddof=1)) if frames > 1 else total**2, 1e-9)
@@ -30,7 +31,7 @@ def error_rate(errors: np.ndarray, trials: int, burst: int) -> Interval:
 
 
 def word_error_rate(errors: np.ndarray, words: int, burst: int) -> Interval:
-    """Like `error_rate`, for a rate that can reach 1: there the correct words are the rare ones."""
+    """Like `error_rate`. Above a rate of one half, the correct words are the rare events."""
     if errors.mean() <= words / 2:
         return error_rate(errors, words, burst)
     correct = error_rate(words - errors, words, burst)
@@ -51,9 +52,9 @@ def binomial_ends(counts: np.ndarray, trials: int) -> tuple[np.ndarray, np.ndarr
 
 
 def mean(values: np.ndarray) -> Interval:
-    """The mean of values (F,), with Student's interval. Of a paired difference, pass `a - b`."""
+    """The mean of values (F,), with Student's interval. For a paired difference, pass `a - b`."""
     centre, frames = float(values.mean(dtype=np.float64)), len(values)
-    if not np.isfinite(centre):  # the rate without noise
+    if not np.isfinite(centre):  # such as the spectral efficiency without noise
         return Interval(centre, centre, centre)
     if frames < 2:
         return Interval(centre, -np.inf, np.inf)
@@ -62,9 +63,10 @@ def mean(values: np.ndarray) -> Interval:
 
 
 def mean_db(values: np.ndarray, paired_with: np.ndarray | None = None) -> Interval:
-    """The mean of positive values (F,) in dB, or its ratio to that of others on the same frames.
+    """The mean of positive values (F,) in dB, with an interval by the delta method.
 
-    The interval is the delta method's.
+    With `paired_with`, the values of another receiver on the same frames, the result is the ratio
+    of the two means.
     """
     if paired_with is None and not values.any():  # a bound without noise
         return Interval(-np.inf, -np.inf, -np.inf)

@@ -16,10 +16,10 @@ from ntfas_torch.receivers.estimate import Estimate
 
 
 class WordErrors(NamedTuple):
-    """What is wrong in F frames after the channel decoder."""
+    """The errors that remain in F frames after the channel decoder."""
 
     words: Tensor  # (F, K, words), true where a word is wrong
-    bits: Tensor  # (F, K, B), true where an information bit is
+    bits: Tensor  # (F, K, B), true where an information bit is wrong
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Score:
     """Errors of F frames. A failed frame counts as an all-zero estimate.
 
     Attributes:
-        nmse: (F,), |cascade error|² / |cascade|², with no alignment to the truth.
-        bit_errors: (F,), outside the reference columns.
-        symbol_errors: (F,), likewise.
-        bits: the number sent in one frame.
-        symbols: likewise.
+        nmse: (F,), |cascade error|² / |cascade|². The estimate is not rescaled to match the truth.
+        bit_errors: (F,), the wrong bits among the data. The reference symbols do not count.
+        symbol_errors: (F,), the wrong symbols among the data.
+        bits: the number of data bits in one frame.
+        symbols: the number of data symbols in one frame.
         words: with a channel code, the errors after decoding.
     """
 
@@ -108,7 +108,7 @@ def count_errors(symbols: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
 
 
 def count_user_errors(symbols: Tensor, truth: Truth) -> tuple[Tensor, Tensor]:
-    """The same for each user, as (F, K)."""
+    """The bit errors (F, K) and symbol errors (F, K) of each user, without the reference."""
     constellation = truth.constellation
     flipped = (constellation.decide(symbols.detach()) ^ truth.labels)[..., truth.references :]
     ones = torch.as_tensor(constellation.bit_table.sum(1), device=flipped.device)
@@ -124,7 +124,8 @@ def decode_words(
 ) -> tuple[Tensor, Tensor | None]:
     """The information bits (F, K, B) of any receiver, and which words passed their checks.
 
-    They are its own if it decodes. Else they come from its likelihood ratios, or from the demapper.
+    A receiver that decodes gives its own bits. For any other, the decoder is run on the receiver's
+    likelihood ratios, or on ratios that `demap` computes from its symbols.
     """
     bits, llr = (getattr(estimate, name, None) for name in ("bits", "llr"))
     if bits is not None and bits.shape[-1] == coding.information_bits:

@@ -72,7 +72,7 @@ def _result_columns(rows: Sequence[Row]) -> list[str]:
 
 
 def asked(row: Row, name: str) -> Any:
-    """An option as the user gave it: `auto`, where the row has the size that was picked."""
+    """The value of an option as the user gave it. For a size that `auto` picked, that is "auto"."""
     return "auto" if name in (row.get("auto") or "").split() else row.get(name)
 
 
@@ -94,7 +94,7 @@ def listed_in(rows: Sequence[Row], column: str) -> list[str]:
 
 
 def by_sweep(rows: Sequence[Row]) -> Mapping[str | None, list[Row]]:
-    """The rows by the option that `sweep_each` varies in them, which must never be mixed."""
+    """The rows, grouped by the option that `sweep_each` varies. Each group gets its own figures."""
     groups: dict[str | None, list[Row]] = {}
     for row in rows:
         groups.setdefault(row.get("varied"), []).append(row)

@@ -1,4 +1,4 @@
-"""Short names for the files in a sweep: what differs in them, or else in their paths."""
+"""Short names for the files in a sweep, such as "4 layers" in place of a checkpoint's path."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -14,7 +14,7 @@ from ntfas_torch.results.folder import RECORD, read_record
 from ntfas_torch.results.table import Row, as_text
 
 FileNames = Mapping[str, Mapping[str, str]]
-"""By column, and then by the cell's text."""
+"""The short name for each path, by the column and then by the text of the cell."""
 
 _FILE_OPTIONS = ("checkpoint", "calibration", "path")
 _MOST_FACTS = 3
@@ -57,7 +57,7 @@ def _is_path(value: Any) -> bool:
 
 
 def _by_path(paths: Mapping[str, Any]) -> dict[str, str]:
-    """Without the folders, the file name or the suffix that all share."""
+    """The paths without the folders, the file name and the suffix that all of them share."""
     parts = {
         text: re.split(r"[/\\]+", "/".join(map(str, path)) if isinstance(path, list) else text)
         for text, path in paths.items()
@@ -67,7 +67,7 @@ def _by_path(paths: Mapping[str, Any]) -> dict[str, str]:
         text: [part for part in own if part not in shared] or own[-1:]
         for text, own in parts.items()
     }
-    # A multirun's job number, and a suffix.
+    # Also drop the job number of a multirun's folder, and the file's suffix.
     trimmed = {
         text: [re.sub(r"^\d+_(?=.*=)|\.(ckpt|mat|npz|npy|pt|txt)$", "", part) for part in own]
         for text, own in bare.items()
@@ -80,7 +80,7 @@ def _by_path(paths: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _by_content(paths: Sequence[str], digests: Collection[str]) -> dict[str, str] | None:
-    """The options in which the checkpoints differ, if those are few and tell them all apart."""
+    """Names made of the options in which the checkpoints differ, or None if that is impossible."""
     facts = [_facts(expand_home(path), digests) for path in paths]
     if len(paths) < 2:
         return None
@@ -93,7 +93,7 @@ def _by_content(paths: Sequence[str], digests: Collection[str]) -> dict[str, str
 
 
 def _facts(path: Path, digests: Collection[str]) -> dict[str, Any]:
-    """What a checkpoint, and the record of its training beside it, say. Nothing if it is gone."""
+    """The options of a checkpoint and of its training. Empty if the file is missing or changed."""
     try:
         if not path.is_file() or digest(path) not in digests:
             return {}

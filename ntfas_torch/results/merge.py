@@ -91,18 +91,18 @@ def warn_if_outdated(folder: Path, run: RunRecord) -> None:
 
 
 def _columns(pieces: Sequence[Piece]) -> list[str]:
-    """The options that were swept, any that still tells two pieces apart, and sizes by `auto`."""
+    """The options that get a column: the swept ones, others that differ, and sizes by `auto`."""
     named = dict.fromkeys(name for piece in pieces for name in piece.case.swept)
     swept = [name for name in named if name not in _NEVER_COLUMNS]
     chosen = list(dict.fromkeys(name for piece in pieces for name in piece.case.chosen))
-    # A size that auto picked follows from the other options, and must not stand in for them.
+    # A size that auto picked follows from other options. Those must get their own columns too.
     places = [_key(piece, swept, picked=False) for piece in pieces]
     differing = []
     for name in dict.fromkeys(name for piece in pieces for name in piece.case.settings):
         seen: dict[tuple[Any, str], set[str]] = defaultdict(set)
         for piece, place in zip(pieces, places, strict=True):
             if piece.concerns(name) and name not in ("device", *chosen):
-                # A model's own options differ whenever the model does, and say nothing new.
+                # The options of a channel model are compared only between runs with that model.
                 model = piece.value("channel") if name.startswith("channel.") else None
                 seen[model, place].add(_key(piece, [name]))
         if any(len(values) > 1 for values in seen.values()) and not _is_moved_file(name, pieces):
@@ -127,7 +127,7 @@ def _is_moved_file(name: str, pieces: Sequence[Piece]) -> bool:
 
 
 def _warn_of_devices(pieces: Sequence[Piece]) -> None:
-    """Rows side by side are taken to rest on the same frames, unless the reader is told."""
+    """Readers assume that the rows of one table come from the same frames. Warn if they do not."""
     cases = {piece.folder: piece.case for piece in pieces}
     unnamed = [path for path, case in cases.items() if case.device != "cpu" and not case.gpu]
     models = {case.gpu or "the CPU" for path, case in cases.items() if path not in unnamed}

@@ -1,4 +1,4 @@
-"""Pooling the pieces of one row: only what belongs together, and each frame once."""
+"""Joining the frames that several runs have scored for one row. Each frame counts once."""
 
 import logging
 from collections import defaultdict
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Piece:
-    """One run's share of a row."""
+    """The frames that one run contributes to a row."""
 
     folder: Path
     run: RunRecord
@@ -42,7 +42,7 @@ class Piece:
         return self.case.frames.start
 
     def value(self, name: str) -> Any:
-        """The option as it took effect, which is alike in runs that spell it differently."""
+        """The value that the option had in effect. It is the same however the user spelled it."""
         setting = self.case.settings.get(name)
         return self.case.value(name) if setting is None else setting
 
@@ -52,7 +52,7 @@ class Piece:
         return missed_corrections(self.run.corrections, [computation])
 
     def concerns(self, name: str) -> bool:
-        """Whether the option is no other receiver's own."""
+        """Whether the option can affect this row. The options of other receivers cannot."""
         own = f"catalog.{self.series.receiver}."
         return not name.startswith("catalog.") or name.startswith(own)
 
@@ -102,7 +102,7 @@ def _check_alike(first: Piece, piece: Piece) -> None:
 
 
 def _check_gpus(pieces: Sequence[Piece]) -> None:
-    """Shards and repeats of one seed are only that if one model of GPU has drawn them."""
+    """Runs with the same seed have the same frames only if they used the same model of GPU."""
     models = {piece.case.gpu: piece for piece in pieces if piece.case.gpu}
     if len(models) > 1:
         (ours, first), (theirs, second), *_ = models.items()
@@ -125,7 +125,7 @@ def _each_frame_once(pieces: Sequence[Piece]) -> list[np.ndarray]:
 
 
 def _check_repeat(earlier: Piece, later: Piece, count: int) -> None:
-    """The same frames must have scored the same, or the code has changed between the runs."""
+    """Repeated frames must have similar scores. Otherwise the code changed between the runs."""
     ours = earlier.series.scores[later.start - earlier.start :][:count]
     for name in {"nmse", "bit_errors", "spectral_efficiency"} & set(ours.dtype.names or ()):
         agree = np.isclose(ours[name], later.series.scores[name][:count], rtol=0.05, atol=1e-9)

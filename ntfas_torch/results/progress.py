@@ -8,7 +8,7 @@ from ntfas_torch.results.record import RunRecord
 from ntfas_torch.results.store import ScoreFile
 
 STOPPING_STRIDE = 128
-"""`target_errors` is looked at after every so many frames, whatever the batch size."""
+"""`target_errors` is checked after each group of this many frames, whatever the batch size."""
 
 
 def frames_left(scores: np.ndarray, frames: int, target_errors: int | None) -> int:
@@ -23,15 +23,16 @@ def frames_left(scores: np.ndarray, frames: int, target_errors: int | None) -> i
 def frames_to_keep(stored: np.ndarray, batch: np.ndarray, target_errors: int | None) -> int:
     """How many frames of `batch`, which follows `stored`, come before the point stops.
 
-    So a batch of any length ends where batches of `STOPPING_STRIDE` frames would.
+    The point stops only at a multiple of `STOPPING_STRIDE` frames. Its result therefore does not
+    depend on the batch size.
     """
     new = _counted_errors(batch)
     if not target_errors or not new:
         return len(batch)
     before = [each.sum(dtype=np.int64) for each in _counted_errors(stored)] or [0] * len(new)
     totals = np.cumsum(np.column_stack([before, np.stack(new)]), axis=1, dtype=np.int64)
-    looks = np.arange(-len(stored) % STOPPING_STRIDE, len(batch) + 1, STOPPING_STRIDE)
-    reached = looks[totals[:, looks].min(axis=0) >= target_errors]
+    checks = np.arange(-len(stored) % STOPPING_STRIDE, len(batch) + 1, STOPPING_STRIDE)
+    reached = checks[totals[:, checks].min(axis=0) >= target_errors]
     return int(reached[0]) if len(reached) else len(batch)
 
 
@@ -44,7 +45,7 @@ def is_finished(folder: Path, run: RunRecord) -> bool:
 
 
 def _counted_errors(scores: np.ndarray) -> list[np.ndarray]:
-    """For each receiver that makes decisions, its word errors (F,), or without a code its bits'."""
+    """For each receiver that detects symbols: its word errors (F,), or else its bit errors."""
     counted = []
     for receiver in scores.dtype.names or ():
         fields = scores.dtype[receiver].names or ()

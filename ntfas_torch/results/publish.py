@@ -26,9 +26,11 @@ log = logging.getLogger(__name__)
 def publish_run(
     folder: Path, record: Mapping[str, Any] | RunRecord | None = None, *, files: bool = True
 ) -> Results:
-    """End the run in `folder`. Without `files`, the folder is only read, and may then be deleted.
+    """Print the results of the finished run in `folder`, and write its tables and figures.
 
-    A resumed run passes its `record`, whose labels and figures may differ from the stored one's.
+    With `files=False` nothing is written, and the scores are copied into memory so that the folder
+    can be deleted. A resumed run passes its `record`, because its labels and its options for the
+    figures may differ from the stored ones.
     """
     run = parse_run(record or read_record(folder), folder / RECORD)
     series = read_series(folder, run)
@@ -46,7 +48,7 @@ def publish(
     against: Sequence[str],
     options: FigureOptions | None = None,
 ) -> Results:
-    """Write the tables and the figures, and print the table with what a reader must know."""
+    """Write the tables and the figures, and print the table with its warnings."""
     results = Results(series, against, options)
     write_results(folder, results.rows)
     if results.user_rows:
@@ -58,7 +60,7 @@ def publish(
 
 
 def update_tables(folder: Path, record: Mapping[str, Any] | RunRecord) -> None:
-    """Bring the tables of a running evaluation up to date. One that is in use has to wait."""
+    """Bring the tables of a running evaluation up to date. A file that is in use is skipped."""
     if rows := table_rows(read_series(folder, record)):
         for name, write in (("results.csv", write_table), ("results.mat", write_mat_table)):
             with suppress(FileInUseError):
@@ -78,6 +80,7 @@ def _warn_of_frames(name: str, rows: Sequence[Row], fixed_depth: bool) -> None:
     unconverged = sum(row["unconverged"] or 0 for row in rows) - failed
     if unconverged > 0 and not fixed_depth:
         log.warning(
-            f"{name} did not converge on {unconverged} frames, which count as they are. If its "
-            "NMSE is far above data_aided's, raise system.blocks, system.slots or its own limits."
+            f"{name} did not converge on {unconverged} frames. Their last estimates are scored "
+            "like any other. If its NMSE is far above that of data_aided, raise system.blocks, "
+            "system.slots or the receiver's own limits, such as max_iterations."
         )

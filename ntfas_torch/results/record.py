@@ -50,13 +50,13 @@ class CaseRecord(Mapping[str, Any]):
     """One case of a run. As a mapping, it is the stored entry.
 
     Attributes:
-        swept: the options that tell it from the other cases and jobs, as they were asked for.
+        swept: the options in which it differs from the other cases and jobs, as they were typed.
         chosen: the sizes that `auto` picked.
         varied: under `sweep_each`, the option to whose sweep it belongs.
         settings: every option that decides a frame's scores, by dotted name.
-        payloads: by receiver, since pilots take the place of data.
+        payloads: what each receiver's frames carry. Frames with more pilots carry less data.
         caveats: by receiver, the effects that its model leaves out.
-        gpu: the model, which decides the frames that a seed draws. Version 1 does not have it.
+        gpu: the model of the GPU, on which the random frames depend. Format 1 does not store it.
     """
 
     swept: Mapping[str, Any]
@@ -135,7 +135,7 @@ def parse_run(record: Mapping[str, Any] | RunRecord, source: object = "The recor
             corrections=tuple(_take(record, "corrections", list, (), of=str)),
         )
     except InputError as error:
-        raise InputError(f"{source} is damaged: {error} Copy it again, or run anew.") from error
+        raise InputError(f"{source} is damaged: {error} Copy it again, or rerun it.") from error
 
 
 def parse_case(entry: Mapping[str, Any]) -> CaseRecord:

@@ -61,7 +61,7 @@ def report_sources(folder: Path, record: Mapping[str, Any]) -> tuple[list[Path],
 
 
 def default_axes(runs: Collection[RunRecord], series: Sequence[Series]) -> list[str]:
-    """The SNR and the time if a run asked for them, and each option that varies."""
+    """The x axes of a report: each option that varies, and the SNR or time if a run used them."""
     asked = [name for run in runs for name in run.plot_against if name in ("snr_db", "seconds")]
     rows = [{**each.swept, "auto": " ".join(each.case.chosen)} for each in series]
     return list(dict.fromkeys(asked + varying_columns(rows)))

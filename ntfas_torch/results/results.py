@@ -19,11 +19,11 @@ from ntfas_torch.results.table import Row, as_text
 
 
 class Results:
-    """What `evaluate` and `load_results` return. Printed, it is the command's table.
+    """What `evaluate` and `load_results` return. Printing it shows the command's table.
 
     Attributes:
         rows: a dict for each row of `results.csv`, with None for an empty cell.
-        user_rows: likewise for `results_by_user.csv`. Empty without `per_user`.
+        user_rows: the same for `results_by_user.csv`. It is empty without `per_user=true`.
     """
 
     def __init__(
@@ -36,7 +36,7 @@ class Results:
         self._figures = figures or FigureOptions()
         self._labels = {each.receiver: each.label for each in series}
         self._rows = table_rows(series)
-        # Users may sort and edit their rows.
+        # Users get copies, so that sorting or editing their rows changes no figure.
         self.rows, self.user_rows = [dict(row) for row in self._rows], self._user_rows()
         digests = {value for each in series for value in each.case.digests.values()}
         self._names = file_names(self._rows, digests)
@@ -46,8 +46,8 @@ class Results:
     ) -> np.ndarray:
         """The records (F,) behind one row, with fields such as `nmse` and `bit_errors`.
 
-        `where` gives the swept options, as in {"system.users": 8}. What has only one value may be
-        left out.
+        `where` gives the swept options, as in {"system.users": 8}. An option that has only one
+        value in these results may be left out, and so may `snr_db`.
         """
         rows = self._rows
         wanted = {"receiver": receiver, **({} if snr_db is None else {"snr_db": snr_db})}
@@ -55,9 +55,9 @@ class Results:
         if len(found) > 1:
             names = ["snr_db", *swept_columns(rows), "varied"]
             values = {name: _values([rows[index] for index in found], name) for name in names}
-            open_ = [f"{name} ({', '.join(own)})" for name, own in values.items() if len(own) > 1]
-            if open_:
-                raise InputError(f"{len(found)} rows fit. Also choose {' and '.join(open_)}.")
+            needed = [f"{name} ({', '.join(own)})" for name, own in values.items() if len(own) > 1]
+            if needed:
+                raise InputError(f"{len(found)} rows fit. Also choose {' and '.join(needed)}.")
         return np.array(self._series[found[0]].scores)
 
     def plot(
@@ -78,11 +78,11 @@ class Results:
             against: `snr_db`, `seconds` or a swept option. By default the run's first axis.
             where: a value, or a list of them, for any of `receiver`, `snr_db` and the options.
             per_user: a curve for each user, if the run has kept their scores.
-            bounds: whether points without errors stand at their upper bound.
+            bounds: whether a point without errors is drawn at the upper end of its interval.
             bands: whether the 95% intervals are shaded.
         """
         if per_user and not self.user_rows:
-            raise InputError("These results hold no user's own scores. Run with per_user=true.")
+            raise InputError("These results have no scores of single users. Use per_user=true.")
         rows = self._user_rows() if per_user else self._rows
         indices = _matching(rows, where or {})
         chosen = with_names([rows[index] for index in indices], self._names)

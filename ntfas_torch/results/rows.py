@@ -102,7 +102,7 @@ class Series:
 
 
 def read_series(folder: Path, record: Mapping[str, Any] | RunRecord) -> list[Series]:
-    """All that the run in `folder` has scored so far."""
+    """The scores that the run in `folder` has stored so far, for each receiver, case and SNR."""
     cases = parse_run(record, folder / RECORD).cases
     columns = dict.fromkeys(name for case in cases for name in case.swept)
     columns |= dict.fromkeys(name for case in cases for name in case.chosen)

@@ -32,7 +32,7 @@ class ScoreFile:
         except (ValueError, EOFError, SyntaxError) as error:
             raise InputError(
                 f"{self.path} is truncated or damaged. Copy it again, or delete it and repeat the "
-                "run's command to compute it anew."
+                "run's command to compute it again."
             ) from error
 
     def append(self, scores: np.ndarray) -> None:
@@ -45,7 +45,10 @@ class ScoreFile:
                 stream.write(_header(scores.dtype, len(scores)) + scores.tobytes())
             return
         if not hold_same_scores(layout, scores.dtype):
-            raise InputError(f"{self.path} holds other scores than this run's. Use another output.")
+            raise InputError(
+                f"{self.path} holds other kinds of scores than this run computes, so the run "
+                "cannot be continued. Use another output."
+            )
         scores = require_fields(scores, layout)
         header = _header(layout, count + len(scores))
         with explained(f"Cannot write {self.path}"), self.path.open("r+b") as stream:

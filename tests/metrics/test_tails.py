@@ -89,6 +89,7 @@ def test_one_lost_frame_that_outweighs_all_others_is_a_heavy_tail():
         ({"site_seed": 0}, "site_seed"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The model of fast")
 def test_a_run_on_one_draw_of_the_surface_says_so(options, named):
     results = evaluate(**QUICK, **options, receivers=["fast"], snr_db=10, frames=4)
     assert results.rows[0]["drawn_once"] == named

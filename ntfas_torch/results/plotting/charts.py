@@ -13,7 +13,7 @@ from ntfas_torch.results.columns import asked, by_sweep, swept_columns, varying_
 from ntfas_torch.results.table import Row, as_text
 
 Variant = tuple[tuple[str, Any], ...]
-"""Options and their values."""
+"""Options and their values, which tell a curve from the other curves of the same receiver."""
 
 _CROWDED, _MOST_PANELS = 8, 16
 
@@ -28,7 +28,7 @@ class Curve:
 
     @property
     def key(self) -> str:
-        """What it has in common with its like in another panel."""
+        """The same for the corresponding curves of all panels, which share one legend entry."""
         return repr((self.receiver, self.variant))
 
     def values(self, column: str) -> np.ndarray:
@@ -48,7 +48,7 @@ class Chart:
     Attributes:
         against: the x axis: a column, or `seconds` for the time per frame.
         along: the column that changes along a curve. It differs from `against` only for the time.
-        companions: options that move with it, and so belong on the axis and not in the legend.
+        companions: options that change together with it. They are shown at the ticks of the axis.
     """
 
     metric: Metric
@@ -79,9 +79,10 @@ class View(NamedTuple):
 
 
 def views(rows: Sequence[Row], against: str) -> list[View]:
-    """The figures that stand for one against `against`.
+    """The figures to draw when the user asks for the x axis `against`.
 
-    That is one for each option of `sweep_each`. At a single SNR, the axis is a swept option.
+    Each option of `sweep_each` gets its own figure. If the run has a single SNR, a swept option
+    takes the place of the SNR on the x axis.
     """
     found, sweeps = [], by_sweep(rows)
     for varied, own in sweeps.items():
@@ -121,13 +122,14 @@ def make_chart(rows: Sequence[Row], metric: Metric, against: str) -> Chart | Non
     ]
     heading = () if several_snrs or along == "snr_db" else (("snr_db", rows[0]["snr_db"]),)
     same = [along, metric.column] if against != "seconds" else []
-    # Only lines have dashes, by which one receiver's variants differ.
+    # Dashes tell a receiver's variants apart. Without numbers on the x axis there are no lines
+    # to dash, so each variant gets its own panel.
     room = _CROWDED if any(is_number(along, row.get(along)) for row in rows) else 0
     return Chart(metric, against, along, companions, _panels(curves, heading, same, room))
 
 
 def is_number(name: str, value: Any) -> bool:
-    """Whether the value has a place on a scale. Seeds and users are only named by numbers."""
+    """Whether the value has a place on a scale. Seeds and users are labels, not quantities."""
     return type(value) in (int, float) and math.isfinite(value) and name not in ("seed", "user")
 
 
@@ -162,7 +164,7 @@ def _panels(
 
 
 def _without_repeats(curves: Sequence[Curve], same: Sequence[str], variants: int) -> list[Curve]:
-    """A receiver that the variants do not touch, as a checkpoint leaves `bals`, is drawn once."""
+    """Draw a receiver once if all its variants agree, as `bals` does in a sweep of checkpoints."""
     by_receiver: dict[str, list[Curve]] = defaultdict(list)
     for curve in curves:
         by_receiver[curve.receiver].append(curve)

@@ -108,7 +108,7 @@ def _metric_to_plot(rows: Sequence[Row], name: str) -> Metric:
 
 
 def _planned(rows: Sequence[Row], against: Sequence[str]) -> list[tuple[View, list[str]]]:
-    """Each view once, with what follows the metric in the names of its files."""
+    """The views to draw, each with the endings that its files get after the name of the metric."""
     found: dict[tuple[str, str | None], View] = {}
     suffixes: dict[tuple[str, str | None], set[str]] = defaultdict(set)
     varied = [name for name in by_sweep(rows) if name in rows[0]] if rows else []

@@ -37,6 +37,9 @@ _TERMS = {
     "hardware.adc_bits": _Term("ADC resolution", unit="bits"),
     "phase_bits": _Term("RIS phase resolution", unit="bits"),
     "design": _Term("link design"),
+    "coherence": _Term("coherence interval", unit="channel uses"),
+    "switch_time": _Term("switching time", unit="channel uses"),
+    "outage_rate": _Term("target rate", unit="bit/s/Hz"),
     "channel.aperture": _Term("aperture", unit="wavelengths"),
     "channel.k_factor_db": _Term("Rician factor", unit="dB"),
     "channel.power_spread_db": _Term("spread of the users' powers", unit="dB"),
@@ -52,6 +55,7 @@ _SPELLINGS = {
     "channel": {"rayleigh": "Rayleigh", "rician": "Rician", "jakes": "Jakes"},
     "code": {"ldpc": "LDPC"},
     "design": {"svd": "SVD"},
+    "detector": {"mmse": "MMSE", "zf": "ZF"},
 }
 
 

@@ -25,7 +25,7 @@ def curve_name(
     if sum(labels[each] == labels[curve.receiver] for each in receivers) > 1:
         name += f" ({literal(curve.receiver)})"
     rows = [row for each in chart.curves if each.key == curve.key for row in each.rows]
-    # A receiver's curve is what it achieves. A bound outside its model may bound nothing.
+    # Only bounds get a star: under an effect that its model lacks, a bound may not hold.
     bound_rows = [row for each in chart.curves for row in each.rows if _is_bound(row)]
     if ignored_options([row for row in rows if _is_bound(row)]):
         name, note = f"{name}*", f"* ignores {wording.in_words(ignored_options(bound_rows))}"
@@ -37,7 +37,7 @@ def curve_name(
 
 
 def add_legend(canvas: Figure, entries: Mapping[str, Line2D]) -> None:
-    """Put it below the axes, in as many columns as fit, and make the figure taller by as much."""
+    """Put the legend below the axes, in as many columns as fit, and enlarge the figure for it."""
     # Matplotlib would leave out a label that starts with an underscore.
     names = [_wrapped(f" {name}" if name.startswith("_") else name) for name in entries]
     ruler = RendererAgg(1, 1, canvas.dpi)

@@ -18,7 +18,7 @@ _DASHES = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))
 _OVERLAYS = ((0, (4, 4)), (0, (1.2, 3)), (2, (2, 6)), (0, (1, 6)))
 """Dashes through which the curves beneath stay visible."""
 _CLOSE = 0.012
-"""Of the axis' range: about a line's width."""
+"""Curves coincide if they are closer than this share of the y axis: about a line's width."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Look:
         return style if self.marker else style | dash | {"marker": "_"}
 
 
-# Genies and bounds have no marker. Those that others come to lie on are broad, and beneath.
+# Genies and bounds have no marker. Those that other curves often reach are wide and drawn beneath.
 _LOOKS = {
     "bals": Look(COLOURS[0], "o", size=1.2),
     "refined": Look(COLOURS[1], "s"),
@@ -78,7 +78,7 @@ def curve_looks(curves: Sequence[Curve], receivers: Iterable[str]) -> list[Look]
     own = _receiver_looks(list(receivers), palette)
     variants = list(dict.fromkeys(as_text(curve.variant) for curve in curves if curve.variant))
     alone = len({curve.receiver for curve in curves if curve.variant}) == 1
-    # Where only one receiver has variants, colour is free to tell them apart.
+    # If only one receiver has variants, they can also differ in colour.
     taken = [own[curve.receiver] for curve in curves if not curve.variant]
     colours = [each for each in palette if all(each != look.colour for look in taken)] or palette
     markers = [each for each in _MARKERS if all(each != look.marker for look in taken)] or ["."]
@@ -98,7 +98,7 @@ def curve_looks(curves: Sequence[Curve], receivers: Iterable[str]) -> list[Look]
 
 
 def set_apart(looks: Sequence[Look], lines: Sequence[np.ndarray]) -> list[Look]:
-    """Break the line, and grow the marker, of a curve that would hide an earlier one.
+    """Give dashes and a larger marker to each curve that would hide an earlier one.
 
     `lines` (C, X) are the curves' heights as a share of the axis, and NaN where they have no point.
     """

@@ -17,7 +17,7 @@ _OFF_IS_LEAST = ("direct_db",)
 
 
 class XAxis:
-    """Where each value stands. One that is no number, such as `inf` or `none`, stands apart.
+    """The position of each value. Values such as `inf` and `none` are placed beside the scale.
 
     Attributes:
         stops: a row for each value, the numbers first and in rising order.
@@ -43,7 +43,7 @@ class XAxis:
         self._places = np.exp(self._scaled) if self._log and not self._timed else self._scaled
 
     def indices(self, curve: Curve) -> np.ndarray:
-        """Of the stops at which the curve's points stand."""
+        """For each point of the curve, the index of its value in `stops`."""
         along = self.chart.along
         order = {as_text(row.get(along)): index for index, row in enumerate(self.stops)}
         return np.array([order[as_text(row.get(along))] for row in curve.rows])
@@ -54,7 +54,7 @@ class XAxis:
         return self._places[self.indices(curve)]
 
     def label(self, axes: Axes, labels: Mapping[str, str], share: float) -> None:
-        """Set the scale, the ticks and the name of axes that have this `share` of a column."""
+        """Set the scale, ticks and label. `share` is the panel's width over a journal column's."""
         companions = [] if self._timed else list(self.chart.companions)
         columns = [self.chart.against, *companions]
         axes.set_xlabel(wording.axis_name(columns, labels))
@@ -65,7 +65,7 @@ class XAxis:
             axes.xaxis.set_major_locator(LogLocator(subs=(1,) if self._wide else (1, 2, 5)))
         if self._timed:
             return
-        # Curves end where their errors do, and the axis must still show all that was simulated.
+        # A curve of error rates may end early, but the axis shows every value that was simulated.
         span = float(np.ptp(self._scaled)) or 1.0
         margin = 0.04 * span if self.numbers > 1 else 0.5
         ends = np.array([self._scaled.min() - margin, self._scaled.max() + margin])
@@ -89,11 +89,11 @@ class XAxis:
             _fit_words(axes, int(_CHARACTERS_ON_AN_AXIS * share / len(ticks)))
 
     def _spaced_stops(self, character: float) -> list[int]:
-        """The stops whose ticks keep clear of each other, and all that stand apart."""
+        """The stops that get a tick: numbers whose labels do not overlap, and all other values."""
         along, kept = self.chart.along, [0] if self.numbers else []
         widths = [len(f"{row[along]:g}") for row in self.stops[: self.numbers]]
         for index in range(1, self.numbers):
-            # Half of both texts, whose digits are wider than the mean letter, and a space.
+            # Half the width of both labels, plus a space. A digit is wider than an average letter.
             gap = character * max(3.4, 0.6 * (widths[index] + widths[kept[-1]]) + 1)
             if self._scaled[index] - self._scaled[kept[-1]] >= gap:
                 kept.append(index)
