@@ -4,6 +4,7 @@ NTFAS_CHANNELS and NTFAS_STATES may name a channel file and a table of a surface
 """
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,49 @@ def flags(frames: int = 500) -> None:
     print_table(f"Beyond the limits, {frames} frames at 10 dB", header, rows)
 
 
+def hard_frames(frames: int = 200) -> None:
+    """Frames in which Y hardly has rank K, or in which the first decisions are often wrong."""
+    rician = {"channel": "rician", "channel.k_factor_db": 10}
+    turning = {"hardware.cfo": 0.5, "doppler": 0.1}
+    cases = [
+        {"system.users": 8, "modulation": "qpsk", **rician, "doppler": 0.05, "snr_db": -5},
+        {
+            "system.users": 8,
+            "system.symbols": 10,
+            "modulation": "16qam",
+            "doppler": 0.1,
+            "snr_db": 0,
+        },
+        {"system.symbols": 20, "modulation": "64qam", **turning, "snr_db": 40},
+        {"system.symbols": 10, "modulation": "bpsk", **turning, "snr_db": 20},
+    ]
+    _print_errors(cases, ["refined", "tracking", "data_aided"], frames)
+
+
+def hardware(frames: int = 200) -> None:
+    """Which receiver does best under the impairments that none of them models."""
+    unequal = {"channel": "geometric", "channel.power_spread_db": 20, "modulation": "64qam"}
+    impairments = [{"hardware.phase_noise_deg": size} for size in (10, 30)]
+    cases = [
+        {**impairment, **users}
+        for impairment in (*impairments, {"hardware.adc_bits": 3})
+        for users in ({"snr_db": 10}, {**unequal, "snr_db": 30})
+    ]
+    _print_errors(cases, ["refined", "tracking"], frames)
+
+
+def _print_errors(cases: list[dict[str, Any]], names: list[str], frames: int) -> None:
+    rows = []
+    for case in cases:
+        found = by_receiver(receivers=names, frames=frames, **case)
+        cells = [
+            f"{row['nmse_db']:.1f}" + ("" if row["ber"] is None else f", {row['ber']:.1e}")
+            for row in (found[name] for name in names)
+        ]
+        rows.append([as_typed(case), *cells, found["tracking"]["unconverged"]])
+    print_table(f"NMSE in dB and BER, {frames} frames", ["", *names, "Flagged"], rows)
+
+
 def surfaces() -> None:
     cases = [{}, {"direct_db": 0}]
     states = ["1bit", "2bit", *filter(None, [os.environ.get("NTFAS_STATES")])]
@@ -82,4 +126,4 @@ def wrong_model() -> None:
 
 
 if __name__ == "__main__":
-    run_sections(tracking, flags, surfaces, wrong_model)
+    run_sections(tracking, flags, hard_frames, hardware, surfaces, wrong_model)

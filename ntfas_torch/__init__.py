@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ntfas_torch.link.design import design_link as design_link
     from ntfas_torch.link.rate import spectral_efficiency as spectral_efficiency
     from ntfas_torch.metrics.bounds import cramer_rao_bound as cramer_rao_bound
-    from ntfas_torch.metrics.diagnosis import check_fit as check_fit
+    from ntfas_torch.metrics.fit_report import check_fit as check_fit
     from ntfas_torch.metrics.scores import score as score
     from ntfas_torch.model.channels import Channel as Channel
     from ntfas_torch.model.channels import Correlated as Correlated
@@ -90,7 +90,7 @@ _HOMES = {
     "Training": "training.outcome",
     "TrilinearReceiver": "receivers.trilinear",
     "TurboReceiver": "receivers.turbo",
-    "check_fit": "metrics.diagnosis",
+    "check_fit": "metrics.fit_report",
     "cramer_rao_bound": "metrics.bounds",
     "data_aided": "receivers.genies",
     "design_link": "link.design",

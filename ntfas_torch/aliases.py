@@ -24,7 +24,7 @@ _MOVED = {
     "analysis.bounds": "metrics.bounds",
     "analysis.causes": "metrics.causes",
     "analysis.demapper": "metrics.demapper",
-    "analysis.diagnosis": "metrics.diagnosis",
+    "analysis.diagnosis": "metrics.fit_report",
     "analysis.fisher": "metrics.fisher",
     "analysis.intervals": "metrics.intervals",
     "analysis.metrics": "metrics.scores",
@@ -74,7 +74,10 @@ _MOVED = {
     "io.search": "io.guessing.search",
     "io.table": "results.table",
     "io.variable": "io.containers.variable",
-    "metrics.diagnosis:Fit": "metrics.diagnosis:FitReport",
+    "metrics.diagnosis": "metrics.fit_report",  # for `from ntfas_torch.analysis import diagnosis`
+    "metrics.fit_report:Fit": "metrics.fit_report:FitReport",
+    "metrics.fit_report:Statistics": "legacy.fit_statistics",
+    "metrics.fit_report:fit_statistics": "legacy.fit_statistics",
     "metrics.metrics": "metrics.scores",  # for `from ntfas_torch.analysis import metrics`
     "model.frames:simulate": "options.simulate",
     "model.schedule:Transmission": "model.protocol:Protocol",

@@ -89,10 +89,14 @@ def separate(
     return fit
 
 
-def channel_unknowns(schedule: Schedule) -> int:
-    """The free complex numbers in H, G and any D, over the sounded ports."""
+def channel_unknowns(schedule: Schedule, direct_link: bool | None = None) -> int:
+    """The free complex numbers in H, G and D, over the sounded ports.
+
+    D counts if there is a `direct_link`. By default the schedule says that.
+    """
+    direct_link = schedule.direct_link if direct_link is None else direct_link
     ports, users = len(schedule.sounded_ports), schedule.users
-    return schedule.ris_elements * (ports + users - 1) + schedule.direct_link * ports * users
+    return schedule.ris_elements * (ports + users - 1) + direct_link * ports * users
 
 
 def _once_centred(schedule: Schedule) -> tuple[bool, int]:

@@ -11,7 +11,7 @@ from ntfas_torch.errors import InputError
 
 
 class Decoded(NamedTuple):
-    """What a decoder makes of W words."""
+    """A decoder's result for W words."""
 
     bits: Tensor  # (W, k), its best guess even where a word failed
     passed: Tensor  # (W,), whether the word's parity checks or CRC hold
@@ -21,10 +21,10 @@ class Decoded(NamedTuple):
 class Code:
     """A binary block code with words of k = `information_bits` and n = `length` coded bits.
 
-    A subclass gives `encode` and `decode`. Named as `code`, it is built with those of these
-    arguments that it takes: `length`, the bits that one user sends in a frame; `rate`, the option
-    `code_rate`; and `information_bits`, their product rounded down. It may choose shorter words,
-    and a frame then holds as many as fit.
+    A subclass defines `encode` and `decode`. If the option `code` names it, its constructor may
+    take any of three arguments. `length` is the number of bits that one user sends in a frame,
+    `rate` is the option `code_rate`, and `information_bits` is their product, rounded down. The
+    code may choose shorter words, and a frame then holds as many words as fit.
 
     Example:
         >>> class Repetition(Code):
@@ -59,7 +59,7 @@ class Code:
 
 @without_autocast()
 def checked_encode(code: Code, bits: Tensor) -> Tensor:
-    """`code.encode` for bits (..., k), from a code that may be anyone's."""
+    """`code.encode` for bits (..., k), with a check of what a user's own code returns."""
     flat = bits.reshape(-1, code.information_bits)
     words = code.encode(flat.clone()) if len(flat) else flat.new_empty(0, code.length)
     words = _checked(code, "encode", "words", words, (len(flat), code.length))
@@ -81,7 +81,7 @@ def checked_decode(code: Code, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     bits = _checked(code, "decode", "bits", bits, (count, size)).to(llr.device, torch.int64)
     passed = _checked(code, "decode", "flags", passed, (count,)).to(llr.device, torch.bool)
     soft = flat if soft is None else _checked(code, "decode", "ratios", soft, flat.shape).to(llr)
-    passed = passed & (flat != 0).any(-1)  # silence decodes to the zero word, which is valid
+    passed = passed & (flat != 0).any(-1)  # no signal would pass as the all-zero word
     words = llr.shape[:-1]
     return bits.reshape(*words, size), passed.reshape(words), soft.reshape(llr.shape)
 

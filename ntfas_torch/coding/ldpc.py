@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,12 +25,13 @@ _CPU_MESSAGES, _GPU_MESSAGES = 2**16, 2**23
 class LDPC(Code):
     """The (k, n) code of 3GPP TS 38.212 at redundancy version 0, without its bit interleaver.
 
-    Belief propagation leaves each word as soon as its parity checks hold.
+    Belief propagation stops for each word as soon as its parity checks hold. Sionna clips the
+    likelihood ratios that it takes and gives at ±20.
 
     Args:
-        information_bits: k less the CRC, where k is from 12 to 8448.
+        information_bits: k minus the bits of the CRC, where k is from 12 to 8448.
         length: n.
-        iterations: after which a word has failed.
+        iterations: a word that has not passed after this many has failed.
         crc: whether 5G's CRC of 6 bits follows the information bits, and must hold too.
     """
 
@@ -63,18 +64,22 @@ class LDPC(Code):
     def decode(self, llr: Tensor) -> Decoded:
         blocks = self._blocks(llr.device)
         unsent = blocks.decoder.num_vns - blocks.punctured - self.length
-        heard = torch.nn.functional.pad(llr.float(), (blocks.punctured, unsent))
-        beliefs = torch.empty_like(heard)
+        inputs = torch.nn.functional.pad(llr.float(), (blocks.punctured, unsent))
+        beliefs = torch.empty_like(inputs)
         passed = torch.zeros(len(llr), dtype=torch.bool, device=llr.device)
         running, messages = torch.arange(len(llr), device=llr.device), None
         for _ in range(self.iterations):
-            latest, messages, valid = blocks.iterate(heard, messages)
+            latest, messages, valid = blocks.iterate(inputs, messages)
             beliefs[running], passed[running] = latest, valid
             staying = (~valid).nonzero().squeeze(1)
             if len(staying) == 0:
                 break
             if len(staying) < len(running):
-                running, heard, messages = running[staying], heard[staying], messages[staying]
+                running, inputs, messages = (
+                    running[staying],
+                    inputs[staying],
+                    messages[staying],
+                )
         sent = beliefs[:, blocks.punctured : blocks.punctured + self.length]
         bits = (beliefs[:, : self._size] > 0).float()
         if self.crc:
@@ -82,7 +87,7 @@ class LDPC(Code):
         return Decoded(bits[:, : self.information_bits].long(), passed, sent)
 
     def _blocks(self, device: torch.device) -> "_Blocks":
-        # Kept outside the object, which so stays small to pickle and serves any device.
+        # They are kept outside the object, so that it is small to pickle and serves any device.
         return _build_blocks(self._size, self.length, str(device))
 
 
@@ -102,7 +107,7 @@ def fitted_ldpc(length: int, rate: Fraction, iterations: int = 20, crc: Any = "a
 
 
 def _most_bits(rate: Fraction) -> int:
-    """Below a rate of 1/3 only the smaller base graph serves."""
+    """The largest k. Below a rate of 1/3, 5G allows only its smaller base graph."""
     return 8448 if rate >= Fraction(1, 3) else 3824
 
 
@@ -116,15 +121,15 @@ class _Blocks(NamedTuple):
     punctured: int  # leading information bits that are never sent
     words: int  # at a time
 
-    def iterate(self, heard: Tensor, messages: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def iterate(self, inputs: Tensor, messages: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """One iteration: the beliefs (W, nodes), the messages, and whether all checks hold (W,)."""
         parts = []
-        for start in range(0, max(len(heard), 1), self.words):
+        for start in range(0, max(len(inputs), 1), self.words):
             part = slice(start, start + self.words)
             state = None if messages is None else messages[part]
-            beliefs, state = self.decoder(heard[part], num_iter=1, msg_v2c=state)
+            beliefs, state = self.decoder(inputs[part], num_iter=1, msg_v2c=state)
             odd = (self.checks @ (beliefs > 0).float().T).int() & 1
-            decided = beliefs.abs().amin(1) > 1e-3  # a bit that nothing has reached is not a zero
+            decided = beliefs.abs().amin(1) > 1e-3  # a ratio of 0 is no decision for a 0
             parts.append((beliefs, state, (odd.sum(0) == 0) & decided))
         beliefs, state, valid = (torch.cat(column) for column in zip(*parts, strict=True))
         return beliefs, state, valid
@@ -149,6 +154,7 @@ def _build_blocks(size: int, length: int, device: str) -> _Blocks:
     return _Blocks(add_crc, encoder, decoder, checks.coalesce().to(device), punctured, words)
 
 
+@cache  # a forked worker must not touch the GPUs' generators
 def _import_sionna() -> Any:
     try:
         # Importing it seeds torch's generators anew.
@@ -163,4 +169,4 @@ def _import_sionna() -> Any:
 
 
 class MissingSionna(OptionError):
-    """No other rate or frame length would mend this."""
+    """Sionna is not installed, so suggesting another rate or frame length would not help."""

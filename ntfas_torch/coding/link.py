@@ -117,7 +117,7 @@ class CodedLink:
 def fit_link(
     code: Any, rate: Any, users: int, data_symbols: int, bits_per_symbol: int
 ) -> CodedLink:
-    """The link for "ldpc", a `Code`, or a class or function that builds one as `Code` describes."""
+    """The link for `code`: "ldpc", a `Code`, or a class or function that builds a `Code`."""
     if isinstance(code, str):
         one_of("code", code, ["ldpc"])
         code = fitted_ldpc

@@ -1,4 +1,4 @@
-"""The options to try where a misfit points to something that the receiver's model lacks."""
+"""Suggesting options when the misfit points to an effect that the receiver does not model."""
 
 import logging
 import math
@@ -43,7 +43,7 @@ def suggest_models(
         options["direct_link"] = True
     elif has_direct and not drifts:
         log.warning(
-            "The misfit points to a direct link, which this Theta cannot tell from the surface. "
+            "The misfit points to a direct link, which this Theta cannot separate from the RIS. "
             "Record with a Theta whose columns do not span a constant one."
         )
     if options:
@@ -55,14 +55,14 @@ def suggest_models(
 
 
 def distance_to_points(reference: np.ndarray, constellation: Constellation) -> float:
-    """The median one of the known symbols."""
+    """The median distance from a known symbol to its nearest point."""
     known = np.unique(reference[np.isfinite(reference)])[:10_000]
     distances = np.abs(known[:, None] - constellation.points).min(1)
     return float(np.median(distances)) if len(known) else 0.0
 
 
 def _likeliest_modulation(results: dict[str, Tensor], reference: np.ndarray) -> Constellation:
-    """The common one that holds the reference, and explains the symbols best."""
+    """The common modulation that contains the reference and explains the symbols best."""
     symbols = results["symbols"][results["ok"]][:64]
     scores = {}
     common = list(map(Constellation, NAMES))
@@ -83,6 +83,6 @@ def _allows_direct_link(schedule: Schedule) -> bool:
 
 
 def _free_name(output: Path) -> Path:
-    """This run writes `output`, and the next would refuse to overwrite it."""
+    """A file name for the next run, which would refuse to overwrite this run's `output`."""
     names = (output.with_stem(f"{output.stem}_{number}") for number in count(2))
     return next(name for name in names if not expand_home(name).exists())

@@ -17,7 +17,7 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.io.frames import Recording
 from ntfas_torch.io.write import check_output, write_estimates
 from ntfas_torch.linalg import khatri_rao
-from ntfas_torch.metrics.diagnosis import check_fit
+from ntfas_torch.metrics.fit_report import check_fit
 from ntfas_torch.metrics.scores import decode_words
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import choose_device, complex_dtype

@@ -1,4 +1,4 @@
-"""What `ntfas-decode` tells its user of the fit, and of the errors if the truth is known."""
+"""The summary that `ntfas-decode` prints: the fit, and the errors if the truth is known."""
 
 import logging
 
@@ -61,7 +61,7 @@ def _check_constellation(
     decided = constellation.modulate(constellation.decide(symbols), symbols.dtype)
     scatter = squared_magnitude(symbols - decided).mean(-1).amin(-1)  # of the cleanest user
     expected = system.users / system.rows * 10 ** (-results["snr_db"] / 10)
-    # The reference's noise varies more with few users to choose from, and short frames add theirs.
+    # The margin is wider for few users and for short frames, where the scatter varies more.
     margin = 4 + 12 / system.users + 40 * system.users / system.symbols
     _warn(
         results["ok"] & (scatter > margin * expected + 1e-6),

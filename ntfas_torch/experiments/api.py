@@ -4,6 +4,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.errors import OptionError
 from ntfas_torch.experiments import run
 from ntfas_torch.experiments.sweep_points import expand
@@ -13,6 +14,7 @@ from ntfas_torch.options.compose import compose, resolved
 from ntfas_torch.results.results import Results
 
 
+@without_autocast()
 def evaluate(**options: Any) -> Results:
     """Compare receivers on the same simulated frames, as `ntfas-evaluate` does.
 

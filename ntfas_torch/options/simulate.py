@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
@@ -33,6 +34,7 @@ from ntfas_torch.options.effects import build_effects
 from ntfas_torch.options.ris_states import read_states
 
 
+@without_autocast()
 def simulate(
     schedule: Schedule | System,
     frames: int,

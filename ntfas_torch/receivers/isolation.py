@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.errors import InputError
 
 Arguments = ParamSpec("Arguments")
@@ -29,7 +30,7 @@ def isolated(forward: Callable[Arguments, Result]) -> Callable[Arguments, Result
                 "A receiver does not run under vmap, and has no need to: call it on the whole "
                 "batch. received (..., I, P, M, T) and reference (..., K, R) take any batch axes."
             )
-        with _without_autocast(), _without_tf32():
+        with without_autocast(), _without_tf32():
             return forward(*args, **kwargs)
 
     @wraps(forward)
@@ -47,15 +48,6 @@ def _is_mapped(value: Any) -> bool:
             return True
         value = _functorch.get_unwrapped(value)
     return False
-
-
-@contextmanager
-def _without_autocast() -> Iterator[None]:
-    with ExitStack() as stack:
-        for device in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(device):
-                stack.enter_context(torch.autocast(device, enabled=False))
-        yield
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""A receiver for users that move, and whose oscillators are off."""
+"""A receiver for users that move, and that have carrier frequency offsets."""
 
 import math
 import warnings
@@ -32,17 +32,20 @@ _STATIC_ITERATIONS = 100
 
 
 class TrackingReceiver(Receiver):
-    """Finds the symbols first, trusting as little as possible, and then channels that may move.
+    """Detects the symbols with almost no channel model, and then fits channels that may move.
 
-    1. Factor Y at rank K, find each user's offset on a grid, and unmix the users by their codes
-       and the alphabet. This holds whatever the channels do from slot to slot.
+    1. Factor Y at rank K, find each user's carrier frequency offset on a grid, and separate the
+       users by their codes and the modulation. This works however the channels change.
     2. Fit H, D, the offsets, and a G that follows Jakes' model to those symbols. Detect X again.
-    3. Let each frame take the Doppler shift of the highest evidence, and repeat step 2.
-    4. Let the reference pick the rotation, as `RefinedReceiver` does.
+    3. Choose each frame's Doppler shift by its Bayesian evidence, and repeat step 2.
+    4. If the result is in doubt, start again from the solution of `RefinedReceiver`, and if needed
+       once more without decisions. Keep the result that explains the frame best.
+    5. Resolve each user's phase ambiguity with the reference symbols.
 
-    The channels are those at the start of the last slot. `estimate.symbols` have the offset taken
-    out, and `estimate.cfo` (..., K) holds it. `estimate.llr` is as for `RefinedReceiver`.
-    `estimate.converged` is false where the result does not explain the frame, as beyond the limits.
+    The channels are those at the start of the last slot. `estimate.symbols` have the offsets
+    removed, and `estimate.cfo` (..., K) holds them. `estimate.llr` is as for `RefinedReceiver`.
+    `estimate.converged` is false if the result does not explain the frame, as happens beyond the
+    limits, or if the frame is too short and noisy for the result to be checked.
 
     Args:
         schedule: as for `BALSReceiver`. With `direct_link=True`, `estimate.direct` holds D.
@@ -113,7 +116,7 @@ class TrackingReceiver(Receiver):
         return system.rows * system.symbols + symbols + max(search, fit)
 
     def first_fit(self, batch: Batch, updates: LeastSquares) -> tuple[Solution, TrackState]:
-        """The blind solution, and what `refit` goes on from."""
+        """The solution without a decoder, and the state from which `refit` continues."""
         rounds = self._rounds(batch, updates)
         found = acquire(batch, updates.schedule, rounds.alphabet, self.max_cfo)
         fit = best_fit(rounds, batch, found, partial(self._static_solution, updates=updates))
@@ -133,7 +136,7 @@ class TrackingReceiver(Receiver):
         return self._solution(batch, fit, rotate=False), fit
 
     def _solution(self, batch: Batch, fit: TrackState, rotate: bool) -> Solution:
-        """The result, with each user's rotation picked by the reference, or as it is."""
+        """The result. With `rotate`, the reference resolves each user's phase ambiguity."""
         alphabet = Alphabet(self.constellation, batch.samples)
         beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
         if not rotate:

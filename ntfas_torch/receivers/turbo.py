@@ -1,4 +1,4 @@
-"""A receiver in which the channel code settles the rotation, and decoded words act as pilots."""
+"""A receiver that uses the channel code to resolve each user's phase ambiguity."""
 
 from typing import Any
 
@@ -21,10 +21,10 @@ from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores, symbol
 
 
 class TurboReceiver(Receiver):
-    """Another receiver's estimate, decoded, and then improved with what was decoded.
+    """Decodes another receiver's symbols, and then uses the decoded words as pilots.
 
     1. Decode each word from the base receiver's likelihood ratios.
-    2. Where none of a user's words passes its checks, turn the symbols and decode again.
+    2. Where none of a user's words passes its checks, rotate the symbols and decode again.
     3. Fit the channels to the words that passed and to soft symbols for the others, and detect X.
     4. In frames with a word that failed, decode that word again and go back to step 3.
 
@@ -37,7 +37,7 @@ class TurboReceiver(Receiver):
         code: "ldpc", a `Code` or its class, or the `CodedLink` that the frames were sent with.
         code_rate: such as 0.5 or "1/2".
         passes: how often step 3 runs at most.
-        turns: how many step 2 tries at most.
+        turns: how many rotations step 2 tries at most.
 
     Example:
         >>> estimate = TurboReceiver(schedule, "16psk", code_rate=0.5)(received, reference)
@@ -109,11 +109,11 @@ class TurboReceiver(Receiver):
         aid = CodeAid(self.link(batch.samples.shape[-1] - references), self.constellation)
 
         def improved(
-            batch: Batch, fit: Any, heard: DetectedSymbols, words: Words, passes: int
+            batch: Batch, fit: Any, detected: DetectedSymbols, words: Words, passes: int
         ) -> Solution:
             """Step 3, and step 4 for the frames that need it."""
             shape = batch.reference.shape[:2]
-            found = *aid.expected_symbols(heard, words), words.bits.flatten(1), words.passed
+            found = *aid.expected_symbols(detected, words), words.bits.flatten(1), words.passed
             means, energies, bits, passed = (each.unflatten(0, shape) for each in found)
             solution, fit = self.base.refit(batch, updates, means, energies, fit)
             solution = solution._replace(llr=None, bits=bits, decoded=passed)
@@ -122,33 +122,33 @@ class TurboReceiver(Receiver):
                 return solution
             rows = unfinished.nonzero().squeeze(1)
             batch = frames_of(batch, rows)
-            heard = self._heard(batch, frames_of(solution, rows))
+            detected = self._detected(batch, frames_of(solution, rows))
             words = frames_of(words, unfinished.repeat_interleave(shape[1]).nonzero().squeeze(1))
-            words = aid.decode(heard, words)
-            later = improved(batch, frames_of(fit, rows), heard, words, passes - 1)
+            words = aid.decode(detected, words)
+            later = improved(batch, frames_of(fit, rows), detected, words, passes - 1)
             pairs = zip(solution, later, strict=True)
             return Solution._make(a if a is None else a.index_copy(0, rows, b) for a, b in pairs)
 
         solution, fit = self.base.first_fit(batch, updates)
-        heard = self._heard(batch, solution)
+        detected = self._detected(batch, solution)
         llr = None if solution.llr is None else solution.llr.flatten(0, 1)[:, references:]
-        words = aid.decode(heard, aid.unknown(heard), llr)
-        heard, words, turn = aid.search(heard, words, self.turns)
-        solution = improved(batch, fit, heard, words, self.passes)
+        words = aid.decode(detected, aid.unknown(detected), llr)
+        detected, words, turn = aid.search(detected, words, self.turns)
+        solution = improved(batch, fit, detected, words, self.passes)
 
         assert solution.decoded is not None
         shape = batch.reference.shape[:2]
-        # Where the rotation stays in doubt, its mean gives the channels the least error.
+        # Where no word passed, the mean of the rotation minimises the channels' squared error.
         turn = torch.where(solution.decoded.any(-1), 1, turn.view(shape)).unsqueeze(1)
-        heard = self._heard(batch, solution)
-        scores = point_scores(self.constellation, heard.symbols, heard.variance)
+        detected = self._detected(batch, solution)
+        scores = point_scores(self.constellation, detected.symbols, detected.variance)
         return solution._replace(
             user_to_ris=solution.user_to_ris * turn,
             direct=None if solution.direct is None else solution.direct * turn,
             llr=bit_ratios(self.constellation, scores).unflatten(0, shape),
         )
 
-    def _heard(self, batch: Batch, solution: Solution) -> DetectedSymbols:
+    def _detected(self, batch: Batch, solution: Solution) -> DetectedSymbols:
         symbols = solution.symbols.detach()
         variance = symbol_variance(batch.samples, symbols, self.constellation, batch.energy)
         users = torch.arange(symbols.shape[1], device=symbols.device).repeat(len(symbols))

@@ -54,6 +54,13 @@ class Correction:
     may_mix: bool = False
 
 
+def _tracks(run: Computation) -> bool:
+    """Whether the receiver is `tracking`, or `turbo` on top of it."""
+    base = run.argument("base")
+    on_tracking = base == "tracking" or (base == "auto" and run.has("doppler", "hardware.cfo"))
+    return run.runs("tracking", "TrackingReceiver") or (run.runs("turbo") and on_tracking)
+
+
 _SURFACE_ERRORS = "hardware.ris_error_deg", "hardware.ris_error_db"
 
 CORRECTIONS = (
@@ -79,6 +86,26 @@ CORRECTIONS = (
             and run.argument("checkpoint") is None
             and run.argument("init") != "free"
             and run.settings.get("channel") not in ("rayleigh", "jakes")
+        ),
+        may_mix=True,
+    ),
+    Correction(
+        "tracking_starts",
+        "The tracking receiver lost frames that were short, noisy or had dependent rows in X.",
+        _tracks,
+    ),
+    Correction(
+        "turbo_extrinsic",
+        "In words that failed, the turbo receiver could give a sure bit the wrong sign.",
+        lambda run: run.runs("turbo", "TurboReceiver"),
+        may_mix=True,
+    ),
+    Correction(
+        "data_aided_dependent_rows",
+        "The data-aided estimate lost the rare frames that have dependent rows in X.",
+        lambda run: (
+            run.runs("DataAided")
+            and run.has("doppler", "hardware.cfo", "hardware.phase_noise_deg", *_SURFACE_ERRORS)
         ),
         may_mix=True,
     ),

@@ -11,7 +11,7 @@ import torch
 from ntfas_torch.experiments.api import evaluate
 from ntfas_torch.link.design import design_link
 from ntfas_torch.link.rate import spectral_efficiency
-from ntfas_torch.metrics.diagnosis import check_fit
+from ntfas_torch.metrics.fit_report import check_fit
 from ntfas_torch.metrics.scores import nmse, score
 from ntfas_torch.model.draws import PRECISIONS
 from ntfas_torch.model.schedule_design import design_schedule

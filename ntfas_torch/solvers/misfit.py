@@ -1,6 +1,8 @@
-"""Whether a frame follows a model of its channel: does a free A fit Y = A X better than noise can?
+"""The check of fit: does a free matrix A explain Y = A X better than a model's A, beyond noise?
 
-Whatever the surface, a direct link and the users' motion do from slot to slot, Y stays of rank K.
+Whatever the surface, a direct link and the users' motion do from slot to slot, Y keeps the rank K.
+So a free A, which has no structure at all, leaves only noise, and a model can be measured against
+it. The receivers use this check while they run, and `check_fit` reports it to the user.
 """
 
 from typing import NamedTuple
@@ -15,20 +17,20 @@ _RIDGE = 1e-4
 
 
 class Misfit(NamedTuple):
-    """Energies (B,). If the model holds, `excess` is `noise` in each of `freedom` dimensions."""
+    """If the model holds, `excess` (B,) is about `freedom` times `noise` (B,)."""
 
-    excess: Tensor  # what a free A explains and the model does not, less rounding
-    noise: Tensor  # the variance that a free A leaves: infinite where it can fit anything
-    freedom: int
-    scatter: float  # the deviation of excess / (noise freedom)
+    excess: Tensor  # the energy that a free A explains and the model does not
+    noise: Tensor  # the variance that a free A leaves, or infinity if it can fit any Y
+    freedom: int  # how many more unknowns the free A has
+    scatter: float  # the standard deviation of excess / (noise freedom)
 
     def exceeds(self, deviations: float) -> Tensor:
-        """Whether the excess is this many deviations above what noise explains (B,)."""
+        """Whether the excess is this many standard deviations above what noise explains (B,)."""
         return self.excess > self.noise * self.freedom * (1 + deviations * self.scatter)
 
 
 def free_adjoint(correlation: Tensor, gram: Tensor, model: Tensor) -> Tensor:
-    """A^H = (X X^H)^-1 X Y^H (B, K, I*P*M) of the best A, from `correlate(Y, X)` and X X^H.
+    """A^H = (X X^H)^-1 X Y^H (B, K, I*P*M) of the free A, from `correlate(Y, X)` and X X^H.
 
     What dependent rows of X leave open is taken from the `model`'s A^H.
     """
@@ -45,11 +47,11 @@ def misfit(
     Args:
         total: |Y|² (B,).
         correlation: `correlate(Y, X)`.
-        unknowns: in the model of A, less one scale for each user.
+        unknowns: those of the model of A.
     """
     (_, users, rows), length = adjoint.shape, symbols.shape[-1]
     gram = row_gram(symbols)
-    # Not through the free A, which is all rounding where the rows of X are dependent.
+    # The free A itself is avoided, since dependent rows of X would leave only rounding in it.
     to_orthonormal = whitener(gram)
     explained = to_orthonormal.bmm(correlation.conj_physical())
     rounding = 16 * torch.finfo(total.dtype).eps * total

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ntfas_torch.bals.first_stage import FirstStage
-from ntfas_torch.metrics.diagnosis import fit_statistics
+from ntfas_torch.metrics.fit_report import check_fit
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.receivers.checkpoint import ENTRY, OWN, read_checkpoint, read_trained, save_entry
 from ntfas_torch.training.callbacks import BEST, LAST
@@ -108,9 +108,7 @@ def _check_fit(module: UnrolledTraining, schedule: Schedule) -> None:
     """Warn if the model does not fit. The calibration then absorbs other errors, and is wrong."""
     module.to(module.plan.scenario.device).eval()
     *_, (_, examples) = module.validation_examples(0)
-    estimate = module.estimate(examples)
-    mixing = schedule.mixing(estimate.ris_to_bs, estimate.user_to_ris, estimate.direct)
-    fit = fit_statistics(examples.received.flatten(1, 3), mixing, estimate.symbols, schedule)
+    fit = check_fit(module.estimate(examples), examples.received, schedule)
     if (excess := float(fit.misfit.median())) > _FITS_BELOW:
         log.warning(
             f"Even with the calibration, the model misses the held-out frames by {excess:.3g} "

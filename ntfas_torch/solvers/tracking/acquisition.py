@@ -1,7 +1,8 @@
-"""The symbols and the offsets, before anything is known of the channels.
+"""Finding the symbols and the frequency offsets before anything is known of the channels.
 
-Whatever the surface, a direct link and the users do from slot to slot, Y = A (X ∘ ramp) + noise
-has rank K. So Y ≈ Z V leaves V = B (X ∘ ramp) + noise, with B of only K x K.
+Whatever the surface, a direct link and the users do from slot to slot, the signal in
+Y = A (X ∘ ramp) + noise has rank K. The ramp is the phase that the offsets add within a slot. So
+we factor Y ≈ Z V, which leaves the small problem V = B (X ∘ ramp) + noise with a K x K matrix B.
 """
 
 import math
@@ -35,11 +36,11 @@ _SETTLED = 0.5
 MOST_CLEAN_VARIANCE = 0.03
 """With more noise than this, symbols can seem to lie on the points while the users are mixed."""
 _FIRST_INTERFERENCE = 0.01
-"""What a start is taken to leave of the other users in each user's symbols."""
+"""The power of the other users that we assume to be in each user's first symbols."""
 
 
 class Acquisition(NamedTuple):
-    """Soft symbols, without the offset. Each user's rotation is still open."""
+    """Soft symbols with the offsets removed. Each user still has a phase ambiguity."""
 
     means: Tensor  # E[x] (B, K, T)
     energies: Tensor  # the sum of E|x|² (B, K)
@@ -76,7 +77,7 @@ class _Unmixed(NamedTuple):
 
 
 def ramp(cfo: Tensor, slots: int, symbols: int) -> Tensor:
-    """The turn (B, K, T) of offsets (B, K) within one of a frame's `slots`."""
+    """The phase factors (B, K, T) that offsets (B, K) cause within one of a frame's `slots`."""
     times = torch.arange(symbols, device=cfo.device, dtype=cfo.dtype) / (slots * symbols)
     return turn(cfo.unsqueeze(-1) * times)
 
@@ -95,7 +96,7 @@ def scatter(symbols: Tensor, means: Tensor, energies: Tensor) -> Tensor:
 
 @torch.no_grad()
 def log_density(alphabet: Alphabet, symbols: Tensor, variance: Tensor, reference: Tensor) -> Tensor:
-    """log p(z) (B, K) up to a constant, for z (B, K, T) in any rotation, with that noise."""
+    """log p(z) (B, K) up to a constant, for symbols z (B, K, T) in any rotation."""
     precision, known = positive(variance).reciprocal(), reference.shape[-1]
     nearness = alphabet.constellation.closeness(symbols[..., known:], precision)
     nearest = nearness.amax(-2, keepdim=True)
@@ -107,10 +108,11 @@ def log_density(alphabet: Alphabet, symbols: Tensor, variance: Tensor, reference
 
 
 def acquire(batch: Batch, schedule: Schedule, alphabet: Alphabet, max_cfo: float) -> Acquisition:
-    """Unmix V by the codes, and let the alphabet take out what they leave.
+    """Separate the users by their codes, and remove the remaining interference by EM.
 
-    The codes fail where two users' offsets make them alike while the channels move. The symbols'
-    kurtosis does not, but is coarser, so each frame tries both and keeps the likelier result.
+    The codes fail if the channels move and two users' offsets make their codes alike. The kurtosis
+    of the symbols still separates such users, but less precisely. So a frame whose symbols are not
+    yet on the points also tries the kurtosis, and keeps the likelier result.
     """
     users, (_, rows, length) = schedule.users, batch.samples.shape
     right, left = principal_rows(batch.samples, users)
@@ -146,7 +148,7 @@ def acquire(batch: Batch, schedule: Schedule, alphabet: Alphabet, max_cfo: float
 
 
 def _by_kurtosis(mixed: Tensor, unmix: Tensor) -> Tensor:
-    """W after fixed-point steps towards rows of W V of extreme kurtosis (FastICA).
+    """An unmixing matrix W for which the rows of W V have an extreme kurtosis (FastICA).
 
     All steps but the last two keep the rows uncorrelated, so that no two find the same user.
     """

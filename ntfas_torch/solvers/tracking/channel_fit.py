@@ -1,9 +1,12 @@
-"""Channels that move and turn within a frame, fitted to known or soft symbols.
+"""Fitting channels that change within a frame to known or soft symbols.
+
+With j the slot, tau_j its time, and eps_k the carrier frequency offset of user k, the model is
 
     A[k,j,m] = (H diag(Theta[j]) G[j] + D)[sel[j,m],k] C[j,k] exp(2 pi j eps_k tau_j)
 
-G[j] has the prior of Jakes' model. Each pass takes G, D and a Newton step on eps together, since
-an offset and a drift of G are much alike, and then H.
+G[j] has the Gaussian prior of Jakes' model for one Doppler shift, which we call a hypothesis. Each
+pass first updates G, D and eps together, because an offset looks much like a drift of G. Then it
+updates H. The evidence of a hypothesis is the likelihood of the data with G integrated out.
 """
 
 import math
@@ -29,18 +32,18 @@ from ntfas_torch.solvers.tracking.acquisition import turn
 from ntfas_torch.solvers.tracking.subsets import revised
 from ntfas_torch.solvers.tracking.updates import TrackUpdates
 
-_FIRST_PASSES, _MOST_PASSES = 2, 50
+_MOST_PASSES = 50
 _TOLERANCE = 1e-2
-"""A fit stops once all further passes would move it by this share of its own noise."""
+"""A fit stops once all further passes together would move it by this share of its noise."""
 _LEAST_NOISE_SHARE = 1e-4
 """This keeps the Wiener filter regular when there is no noise and rows of X are dependent."""
 
 
 class Sounding(NamedTuple):
-    """What the symbols show of A, and the surface under which they were sent."""
+    """The least-squares estimate of A for given symbols, and the surface's coefficients."""
 
     mixing: Tensor  # the least-squares A (B, K, I, P, M)
-    coupling: Tensor  # (B, K, K): from a residual of A to the step that each user should take
+    coupling: Tensor  # (B, K, K): turns a residual of A into the step that each user should take
     noise: Tensor  # (B, K), the variance that noise gives each entry of that step
     surface: Tensor  # Theta (B, I, P, Nr)
 
@@ -51,24 +54,24 @@ class Sounding(NamedTuple):
 
 
 class Track(NamedTuple):
-    """The channels of the sounded ports over a frame, without the offset's turn since mid-frame."""
+    """The channels of the sounded ports in every slot. G and D lack the offsets' phase."""
 
     ris_to_bs: Tensor  # (B, N, Nr), with columns of unit mean power
     user_to_ris: Tensor  # (B, K, I, P, Nr)
     direct: Tensor  # (B, K, N), zero without a direct link
     cfo: Tensor  # (B, K)
     mixing: Tensor  # the A that they give (B, K, I, P, M)
-    hypothesis: Tensor  # (B,), which Doppler shift
-    change: Tensor  # (B,), of A in the last pass, in units of the noise
+    hypothesis: Tensor  # (B,), the index of the Doppler shift
+    change: Tensor  # (B,), how far the last pass moved A, in units of the noise
     penalty: Tensor | None = None  # (B,), what the evidence subtracts for the freedom in G
 
 
 class Tracker:
-    """The fit under one schedule.
+    """Fits a `Track` under one schedule.
 
     Args:
         curves: `jakes_curves` of each hypothesis, the fastest first.
-        max_cfo: the offsets' limit, which gives them a prior. With 0 they stay as they start.
+        max_cfo: the limit of the offsets, which sets their prior. With 0 they are not updated.
     """
 
     def __init__(self, updates: LeastSquares, curves: Sequence[np.ndarray], max_cfo: float) -> None:
@@ -88,7 +91,7 @@ class Tracker:
         shape, own = self.updates.schedule.frame_shape, real_diagonal(gram)
         if surface is None:
             surface = self.updates.phases.expand(len(gram), shape[0], -1, -1)
-        # The users step at once. By Gershgorin's theorem, with these weights they cannot diverge.
+        # All users are updated at once. By Gershgorin's theorem, these weights keep that stable.
         weights = own.maximum(positive(squared_magnitude(gram)).sqrt().sum(-1) / 1.8)
         # Where rows of X are dependent, a product with the inverse would be all rounding.
         loaded = gram.mT + torch.diag_embed(4 * torch.finfo(own.dtype).eps * own)
@@ -97,11 +100,11 @@ class Tracker:
         return Sounding(mixing, coupling, noise[:, None] * own / weights.square(), surface)
 
     def start(
-        self, sounding: Sounding, cfo: Tensor, guess: Tensor | None = None
+        self, sounding: Sounding, cfo: Tensor, guess: Tensor | None = None, passes: int = 2
     ) -> tuple[Track, Tensor]:
         """A first track, and the passes (B,) that it took.
 
-        It starts from stage 2's static channels, and takes a few passes at the highest Doppler
+        It starts from stage 2's static channels, and takes up to `passes` at the highest Doppler
         shift. Where the rows of X are nearly dependent, the symbols leave a part of A open. That
         part is taken from `guess` (B, K, I, P, M), or else is zero.
         """
@@ -122,7 +125,7 @@ class Tracker:
         direct = torch.zeros_like(channel[..., 0])
         fastest = torch.zeros_like(noise, dtype=torch.int64)
         track = Track(ris_to_bs, by_slot, direct, cfo, mixing, fastest, noise)
-        return iterate(self.one_pass, sounding, track, _FIRST_PASSES)[:2]
+        return iterate(self.one_pass, sounding, track, passes)[:2]
 
     def fit(
         self, sounding: Sounding, track: Track, keep: Tensor | None = None
@@ -144,7 +147,7 @@ class Tracker:
         solver, surface = self._solver, sounding.surface
         rows, variance, ridge = self._linearised(sounding, track)
         centred = solver.centred(rows)
-        width = max(map(self._widths.__getitem__, track.hypothesis.tolist()), default=1)
+        width = max((self._widths[each] for each in track.hypothesis.tolist()), default=1)
         curves = self._curves[..., :width][track.hypothesis]
         motion = solver.motion(centred, track.ris_to_bs, surface, curves, ridge)
         step, _ = self._offset_step(motion.misfit / variance[..., None, None], track.cfo)
@@ -189,7 +192,7 @@ class Tracker:
         """y and dy/d(eps) (B, 2, K, I, P, M), the variance of y (B, K), and G's ridge (B, K)."""
         step = own_residual(sounding, track)
         size = step.shape[2:].numel()
-        # What the model leaves unexplained counts as noise, or G would bend to fit it.
+        # What the model leaves unexplained counts as noise. Otherwise G would be overfitted.
         variance = (energy(step, 3) / size).maximum(sounding.noise)
         codes = self._solver.codes.conj() / positive(self._solver.weights)
         back = self._turns(-track.cfo) * codes[..., None, None]
@@ -202,7 +205,7 @@ class Tracker:
         """The Gauss-Newton step (B, K) on eps, and the cost's curvature in it."""
         if self.max_cfo == 0:
             return torch.zeros_like(cfo), torch.ones_like(cfo)
-        pull = 1.5 / max(self.max_cfo, 1e-6) ** 2  # of a Gaussian as wide as the limits
+        pull = 1.5 / max(self.max_cfo, 1e-6) ** 2  # from a Gaussian prior as wide as the limits
         curvature = misfit[..., 1, 1].clamp_min(0) + pull
         return (misfit[..., 0, 1] - pull * cfo) / curvature, curvature
 
@@ -211,7 +214,7 @@ class Tracker:
 
 
 def last_channels(track: Track, converged: Tensor, direct_link: bool) -> Channels:
-    """H, G and D at the start of the last slot, with the offset's turn in G and D."""
+    """H, G and D at the start of the last slot, with the offsets' phase in G and D."""
     slots = track.user_to_ris.shape[2:4].numel()
     last = track.user_to_ris[:, :, -1, -1].mT
     channels = Channels(track.ris_to_bs, last, converged, track.direct.mT if direct_link else None)
@@ -219,7 +222,7 @@ def last_channels(track: Track, converged: Tensor, direct_link: bool) -> Channel
 
 
 def own_residual(sounding: Sounding, track: Track) -> Tensor:
-    """What is left of each user's A (B, K, I, P, M) once the others' fits are taken from Y."""
+    """The residual of each user's A (B, K, I, P, M), once the other users are subtracted."""
     left = sounding.mixing - track.mixing
     return (sounding.coupling @ left.flatten(2)).view_as(left)
 

@@ -1,4 +1,8 @@
-"""Expectation-maximisation for channels that move: fit them to soft symbols, and detect again."""
+"""Expectation-maximisation (EM) for channels that move.
+
+Each round turns the detected symbols into soft decisions, fits the channels to those, and detects
+the symbols again.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,22 +20,22 @@ from ntfas_torch.solvers.tracking.acquisition import Acquisition, log_density, r
 from ntfas_torch.solvers.tracking.channel_fit import Sounding, Track, Tracker, corrected
 
 _DEVIATIONS = 5
-"""A misfit counts once it is this far above what noise explains."""
+"""A misfit counts once it is this many standard deviations above what noise explains."""
 _TOLERABLE_MISFIT = 0.01
-"""Of a user's reflected power, beyond what noise explains."""
+"""The share of a user's reflected power that the model may miss, beyond the noise."""
 _TOLERABLE_SCATTER = 1e-3
-"""Of the symbols around their points, beyond what noise explains."""
+"""The variance that the symbols may have around their points, beyond the noise."""
 _MOST_BLIND_PASSES = 30
 _BLIND_TOLERANCE = 1e-3
 """The blind passes stop once they move the symbols by this share of their variance."""
 _STALE = 0.02
-"""What the offsets' last step may move the symbols by, in units of a fitted gain's variance."""
+"""How far the offsets' last update may move the symbols, in variances of a fitted gain."""
 
 
 class TrackState(NamedTuple):
     """The channels of B frames, and the symbols that they detect."""
 
-    symbols: Tensor  # (B, K, T), with the offset taken out
+    symbols: Tensor  # (B, K, T), with the offsets removed
     variance: Tensor  # (B, K, 1), of the noise in them
     track: Track
     noise_variance: Tensor  # (B,)
@@ -58,7 +62,7 @@ class TrackRounds:
     def start(self, batch: Batch, found: Acquisition) -> TrackState:
         """A rough fit at the highest Doppler shift, whose curves also cover all lower ones."""
         sounding = self._sounding(batch, *found)
-        track, passes = self.tracker.start(sounding, found.cfo)
+        track, passes = self.tracker.start(sounding, found.cfo, passes=1)
         return self._detect(batch, sounding, found.noise_variance, track, passes, passes > 0)
 
     def static_start(self, batch: Batch, symbols: Tensor, noise: Tensor) -> TrackState:
@@ -104,7 +108,7 @@ class TrackRounds:
         sounding = self._sounding(batch, means, energies, last.track.cfo, last.noise_variance)
         fit = self._refit(batch, sounding, means, last, keep=last.converged if index else None)
         with torch.no_grad():
-            # The symbols were fitted with the turn that the earlier offsets give within a slot.
+            # The fit assumed the phase ramp of the earlier offsets, so those must still hold.
             stale = (2 * math.pi * (fit.track.cfo - last.track.cfo) / self._slots).square() / 3
             is_fresh = (stale * symbols.shape[-1] < _STALE * fit.variance[..., 0]).all(1)
             # Each user's evidence takes the others' fits as given, and so favours the last choice.
@@ -139,10 +143,10 @@ class TrackRounds:
         return self._detect(batch, sounding, noise, track, last.iterations + passes, settled)
 
     def _rescaled(self, batch: Batch, fit: TrackState) -> tuple[Tensor, Tensor]:
-        """The symbols and their variance, with each user's gain found anew if that is likelier.
+        """The symbols and their variance, with a new gain for each user where that is likelier.
 
-        The first gain was taken while the users were still mixed, and can lie halfway between two
-        points, from where the rounds alone do not move.
+        The first gain was estimated while the users were still mixed. It can put the symbols
+        halfway between two points, and EM alone does not move them away from there.
         """
         symbols, variance, reference = fit.symbols, fit.variance, batch.reference
         gain = self.alphabet.gain(symbols, variance, reference, fit.converged)

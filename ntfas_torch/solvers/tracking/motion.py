@@ -1,15 +1,15 @@
-"""What is known beforehand of a moving user's channel: a few curves over the frame."""
+"""The prior of a moving user's channel: a weighted sum of a few smooth curves over the frame."""
 
 import math
 
 import numpy as np
 
 _SLOWEST = 0.015
-"""Below this Doppler shift, a further hypothesis gains next to nothing."""
+"""Below this Doppler shift, a further hypothesis gains almost nothing."""
 
 
 def doppler_ladder(limit: float) -> list[float]:
-    """The hypotheses for a Doppler shift of at most `limit`: it, its halves, and last 0."""
+    """The Doppler shifts that are tried: `limit`, half of it, a quarter and so on, and then 0."""
     ladder = [limit] if limit > 0 else []
     while ladder and ladder[-1] / 2 >= _SLOWEST:
         ladder.append(ladder[-1] / 2)
@@ -19,8 +19,8 @@ def doppler_ladder(limit: float) -> list[float]:
 def jakes_curves(doppler: float, slots: int, neglected: float = 1e-6) -> np.ndarray:
     """Real U (slots, Q) with U U^T = J0(2 pi doppler (tau - tau')), in as few columns as will do.
 
-    So a channel of unit power is U g, with independent g of unit variance. J0 is a mean over the
-    angles of arrival, which spares the decomposition of a matrix of slots by slots. At most the
+    So a channel of unit power is U g, with independent g of unit variance. We write J0 as a mean
+    over angles of arrival, which avoids decomposing a large matrix of slots by slots. At most the
     `neglected` share of the channel's power lies outside the curves.
     """
     paths = math.ceil(4 * doppler) + 8

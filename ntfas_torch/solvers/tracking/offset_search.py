@@ -1,8 +1,9 @@
-"""Telling users apart by their codes, when each code turns with an unknown frequency offset.
+"""Telling users apart by their codes, when each code rotates with an unknown frequency offset.
 
-Y ≈ Z V at rank K, with Z^H Z = I, and each column of A is Z b. From one visit of a port to the
-next it follows C[i,k] exp(2 pi j eps i / I). For each user and each eps on a grid, b^H M b is the
-energy that does not. The turn within a block is left to the channel.
+After Y ≈ Z V at rank K, with Z^H Z = I, each column of A is Z b for some vector b. From one visit
+of a port to the next, user k's column follows C[i,k] exp(2 pi j eps i / I). For each user and each
+offset eps on a grid there is a matrix M, such that b^H M b is the energy that does not follow this
+code. The phase that the offset adds within a block counts as a part of the channel.
 """
 
 import math
@@ -19,10 +20,10 @@ from ntfas_torch.model.schedule import Schedule
 
 _GRID_STEP = 0.05
 _GRID_MISFIT = 1e-3
-"""About what the grid's step leaves unexplained. Smaller misfits say nothing."""
+"""The misfit that the grid's step can cause. A smaller misfit carries no information."""
 _SWEEPS = 3
 _TILT = 0.05
-"""How much a misfit counts more at the limit, so that of two equal fits the smaller offset wins."""
+"""A misfit counts this much more at the limit, so the smaller of two equal offsets wins."""
 
 
 def offset_grid(max_cfo: float) -> np.ndarray:
@@ -106,7 +107,8 @@ def _quadratic_forms(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _assignment(costs: Tensor) -> Tensor:
     """A different column (B, K) for each row of `costs` (B, K, K), with a small sum.
 
-    Sinkhorn's scaling lets each entry feel its rivals. Then the surest are taken first.
+    Sinkhorn's scaling turns the costs into probabilities that allow for the competing rows and
+    columns. Then the most probable pairs are taken first.
     """
     odds, size = -4 * costs.nan_to_num(), costs.shape[-1]
     for _ in range(8):

@@ -1,4 +1,7 @@
-"""Decoding detected symbols whose rotation is in doubt, and what the code then says of them."""
+"""Decoding symbols that have a phase ambiguity, and improving them with the decoder's output.
+
+A turn is a phase factor by which all symbols of one user may have been rotated.
+"""
 
 import math
 from typing import NamedTuple
@@ -21,15 +24,15 @@ from ntfas_torch.solvers.turbo.soft_bits import (
 _KNOWN = 1e3
 """The likelihood ratio of a bit in a word that passed."""
 _LEAST_LOG_ODDS = -9.0
-"""A turn this much less likely than the likeliest is not worth a decoding."""
+"""A turn is not decoded if its log odds against the likeliest turn are below this."""
 _ALWAYS_TRIED = 2
-"""Interference can turn a reference further than noise would."""
+"""This many turns are tried in any case, since interference adds to the reference's noise."""
 _TRUST = 0.07
-"""A decoder that fails is far too sure: its opinion of a bit has partly come from that bit."""
+"""The weight of a failed decoder's output. Cycles in its graph make it far too confident."""
 
 
 class DetectedSymbols(NamedTuple):
-    """U users' detected symbols, whichever frames they come from."""
+    """The detected symbols of U users, who may belong to different frames."""
 
     symbols: Tensor  # (U, T)
     variance: Tensor  # (U, 1), of their noise
@@ -45,7 +48,7 @@ class DetectedSymbols(NamedTuple):
 
 
 class Words(NamedTuple):
-    """What is known of U users' W words."""
+    """The state of decoding for U users with W words each."""
 
     bits: Tensor  # (U, W, k)
     passed: Tensor  # (U, W)
@@ -96,11 +99,11 @@ class CodeAid:
     ) -> tuple[DetectedSymbols, Words, Tensor]:
         """Try up to `most` other turns, likeliest first, for each user of whom no word passed.
 
-        A user keeps the first turn under which a word passes, or else the likeliest in the end.
+        A user keeps the first turn under which a word passes, or else the likeliest turn.
 
         Returns:
-            The symbols with that turn taken out, the words, and the posterior mean (U,) of the
-            turn that is left, should no word pass.
+            The symbols with that turn removed, the words, and the posterior mean (U,) of the
+            remaining turn. The last matters only for users of whom no word passes.
         """
         left = torch.ones_like(heard.symbols[:, 0])
         lost = (~words.passed.any(1)).nonzero().squeeze(1)
@@ -145,19 +148,19 @@ class CodeAid:
         return point_scores(self.constellation, heard.data, heard.variance)
 
     def _joint_scores(self, heard: DetectedSymbols, words: Words) -> Tensor:
-        opinion = self.link.from_words(words.extrinsic, heard.users)
-        return self._scores(heard) + point_priors(self.constellation, opinion)
+        extrinsic = self.link.from_words(words.extrinsic, heard.users)
+        return self._scores(heard) + point_priors(self.constellation, extrinsic)
 
     def _support(self, heard: DetectedSymbols, words: Words) -> Tensor:
-        """(U,): how much likelier the decoder makes the symbols, as discounted log odds."""
+        """How much likelier the decoder's output makes the symbols (U,), as weighted log odds."""
         gain = self._joint_scores(heard, words).logsumexp(1) - self._scores(heard).logsumexp(1)
         return _TRUST * gain.sum(1)
 
     def _log_odds(self, heard: DetectedSymbols, turns: Tensor) -> Tensor:
-        """(U, turns), against the likeliest: that the symbols arrive so turned, with no code."""
+        """The log odds (U, turns) of each turn against the likeliest, without using the code."""
         data = [
             self._scores(heard.turned_back(turn)).logsumexp(1).sum(1)
-            for turn in turns[: self.steps]  # the alphabet looks the same after these
+            for turn in turns[: self.steps]  # further turns repeat these, by symmetry
         ]
         known = heard.symbols[:, : heard.reference.shape[1]] * heard.reference.conj()
         odds = 2 * (known.sum(1, keepdim=True) * turns.conj()).real / heard.variance

@@ -1,4 +1,4 @@
-"""Between detected symbols z = x + noise and their bits, with the rotation taken as settled."""
+"""Soft demapping and mapping for symbols z = x + noise that have no phase ambiguity left."""
 
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ def symbol_variance(
 
     Every protocol and effect leaves Y (B, rows, T), of `energy` (B,), as A X + noise. So A is
     fitted freely to the symbols, the residual gives sigma², and user k has sigma² (A^H A)^-1[k,k].
-    Errors that this misses, as from a poor channel estimate, show in the distance to the nearest
-    points, which is the least that the variance can be.
+    This misses other errors, such as those of a poor channel estimate. So the result is never
+    below the mean squared distance to the nearest points.
     """
     (rows, length), users = samples.shape[1:], symbols.shape[1]
     nearest = constellation.modulate(constellation.decide(symbols), symbols.dtype)
@@ -56,7 +56,7 @@ def point_priors(constellation: Constellation, llr: Tensor) -> Tensor:
 
 
 def point_moments(constellation: Constellation, scores: Tensor) -> tuple[Tensor, Tensor]:
-    """E[x] and E|x|² (..., T) under the log-probabilities (..., Q, T), which need no norm."""
+    """E[x] and E|x|² (..., T) under the log-probabilities (..., Q, T), normalised or not."""
     points = constellation.points
     moments = _table(np.stack([points.real, points.imag, np.abs(points) ** 2]), scores)
     real, imag, power = (moments @ scores.softmax(-2)).unbind(-2)

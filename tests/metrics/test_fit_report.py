@@ -4,10 +4,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from ntfas_torch.analysis.diagnosis import fit_statistics
 
 from ntfas_torch import BALSReceiver, System, design_schedule, simulate
 from ntfas_torch.errors import InputError
-from ntfas_torch.metrics.diagnosis import check_fit, fit_statistics
+from ntfas_torch.metrics.fit_report import check_fit
 from ntfas_torch.receivers.estimate import Estimate
 
 FRAMES = 12
