@@ -98,6 +98,7 @@ _MOVED = {
     "receivers.call:Result": "legacy.receiver_call",
     "receivers.call:call_receiver": "legacy.receiver_call",
     "receivers.call:has_fixed_depth": "receivers.facts",
+    "receivers.checkpoint:KINDS": "legacy.checkpoints",
     "receivers.checkpoint:Trained": "receivers.checkpoint:Checkpoint",
     "receivers.extension": "solvers.extension",
     "receivers.first_stage": "bals.first_stage",

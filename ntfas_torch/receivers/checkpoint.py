@@ -23,7 +23,6 @@ import torch
 from torch import Tensor, nn
 
 from ntfas_torch import plugins
-from ntfas_torch.aliases import moved_names
 from ntfas_torch.errors import AccuracyWarning, InputError, Suggestion, with_suggestions
 from ntfas_torch.io.atomic import atomic_write, expand_home
 from ntfas_torch.model.constellation import Constellation
@@ -403,9 +402,3 @@ def _own_parts(receiver: Any) -> dict[str, Any]:
 def plain_values(options: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of a user's module as a checkpoint can hold them: any other object by type."""
     return json.loads(json.dumps(dict(options), default=lambda value: type(value).__name__))
-
-
-def __getattr__(name: str) -> Any:
-    if name == "KINDS":
-        return {name: kind.receiver for name, kind in checkpoint_kinds().items()}
-    return moved_names(__name__)(name)
