@@ -30,7 +30,13 @@ from ntfas_torch.cli.known_options import check_arguments, explained
 from ntfas_torch.cli.user_configs import register_user_configs
 from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.atomic import expand_home, make_folder
-from ntfas_torch.options.schema import CONF, check_names, default_options, with_defaults
+from ntfas_torch.options.schema import (
+    CONF,
+    check_names,
+    default_options,
+    experiment_of,
+    with_defaults,
+)
 
 
 @dataclass(frozen=True)
@@ -95,6 +101,11 @@ class Job:
         return folder / f"{runtime.job.num}_{name}".strip("_.")
 
 
+def _for_command(command: str, argument: str) -> str:
+    key, _, name = argument.partition("=")
+    return f"{key}={experiment_of(command, name)}" if key == "experiment" else argument
+
+
 def launch(command: str, run: Callable[[Job], None]) -> None:
     """Compose `conf/<command>.yaml` with the command line, and `run` each job."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # Hydra prints users' text, in any locale
@@ -106,6 +117,7 @@ def launch(command: str, run: Callable[[Job], None]) -> None:
         check_arguments(command, sys.argv[1:])
         with notices():
             arguments = register_user_configs(sys.argv[1:])
+        arguments = [_for_command(command, argument) for argument in arguments]
         multirun = is_multirun(arguments)
         arguments = [protected(argument, multirun) for argument in arguments]
         # Hydra's parser takes its flags only before or after all the overrides.

@@ -35,7 +35,15 @@ def summarise(
     else:
         log.info(f"Fit: the model explains {1 - residual:.2%} of the received energy")
     _warn(~ok, "failed, because Y or x1 is zero or not finite. Their estimates are zero")
-    if "converged" in results and not fixed_depth:
+    if "expected_nmse" in results:
+        expected = 10 * results["expected_nmse"][ok].mean().log10()
+        log.info(f"Expected NMSE of the cascade: {expected:.1f} dB")
+        _warn(
+            ok & ~results["converged"],
+            "are flagged, because the stored H does not explain them or they did not converge. If "
+            "they are many, survey the site again",
+        )
+    elif "converged" in results and not fixed_depth:
         _warn(ok & ~results["converged"], "did not converge, so their estimates may be far off")
     _warn(
         results["is_misfit"],

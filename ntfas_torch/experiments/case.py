@@ -56,12 +56,19 @@ class Case:
         return [type(effect).__name__ for effect in effects if not effect.enters_rate]
 
     @property
+    def beyond_bounds(self) -> list[str]:
+        """The receivers that know H, and to which the bounds therefore do not apply."""
+        return [name for name, each in self.methods.items() if each.method.knows_ris_to_bs]
+
+    @property
     def caveats(self) -> dict[str, str]:
         """By method, the effects under which its model, or that of its rate, does not hold."""
         ignored = {name: each.ignores(self.scenario.effects) for name, each in self.methods.items()}
         for name, configured in self.methods.items():
             if configured.method.chooses_link:
                 ignored[name] += [f"{effect} in the rate" for effect in self.unrated_effects]
+            if configured.method.is_bound and self.beyond_bounds:
+                ignored[name].append(f"the H known to {' and '.join(self.beyond_bounds)}")
         return {name: ", ".join(effects) for name, effects in ignored.items() if effects}
 
     @property

@@ -18,6 +18,7 @@ from ntfas_torch.experiments.methods import Method, SemiBlind
 from ntfas_torch.experiments.options import CaseOptions
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.effects import Effect, SurfaceError
+from ntfas_torch.model.identifiability import SITE_ROUTE
 from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.protocol import Protocol, check_protocol, has_timeline
 from ntfas_torch.model.schedule import Schedule, is_ntfas
@@ -76,7 +77,7 @@ def build_methods(
                 raise type(error)(with_suggestions(f"{name}: {error}", fixes)) from error
             refusals[name] = error
     for name, refusal in refusals.items():
-        log.info(f"Leaving out {name}. {refusal}")
+        log.info(f"Leaving out {name}. {str(refusal).replace(SITE_ROUTE, '')}")
     return methods
 
 

@@ -99,6 +99,8 @@ class Method:
         models: the kinds of effect that it allows for, or None if it has no model to break.
         is_given_the_channel: whether it knows the channel without spending a frame on it.
         chooses_link: whether its rows have a spectral efficiency.
+        knows_ris_to_bs: whether it is a receiver that knows H beforehand.
+        is_bound: whether it is a bound for receivers that know neither H nor G.
     """
 
     protocol: Protocol | None = None
@@ -107,6 +109,8 @@ class Method:
     models: tuple[type[Effect], ...] | None = None
     is_given_the_channel = False
     chooses_link = True
+    knows_ris_to_bs = False
+    is_bound = False
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         raise NotImplementedError
@@ -120,6 +124,7 @@ class SemiBlind(Method):
         if hasattr(receiver, "check_symbols"):
             receiver.check_symbols(system.symbols)
         self.workspace = workspace_of(receiver, system) // 4  # the budget allows for four
+        self.knows_ris_to_bs = getattr(receiver, "knows_ris_to_bs", False) is True
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         assert self.protocol is not None
@@ -181,6 +186,7 @@ class Bound(Method):
     """The Cramér-Rao bound on each frame's NMSE, with R symbols known or all of them."""
 
     chooses_link = False
+    is_bound = True
 
     def __init__(self, schedule: Schedule, system: System, known_symbols: bool = False) -> None:
         check_crb_size(schedule)

@@ -11,6 +11,8 @@ from ntfas_torch.link.detectors import DETECTORS
 from ntfas_torch.link.phases import phase_levels
 from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
 from ntfas_torch.options.values import snr_points
+from ntfas_torch.receivers.checkpoint import read_trained
+from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 
 MOST_FRAMES = 10**9
 
@@ -53,6 +55,8 @@ class CaseOptions:
         if not names:
             raise InputError("receivers is empty. Name one or more, as in receivers=[bals,fast].")
         catalog = options["catalog"]
+        if not named and options["checkpoint"] is not None:
+            names = _with_trained(names, options["checkpoint"])
         if "tracking" in joining and catalog.get("turbo", {}).get("base") == "auto":
             catalog = {**catalog, "turbo": catalog["turbo"] | {"base": "tracking"}}
         entries = {
@@ -96,6 +100,15 @@ class RunOptions:
         if workers is not None and workers > 1024:
             raise OptionError(f"workers must be at most 1,024, not {workers}.")
         return cls(workers, [one_of("plot_against", name, choices) for name in names])
+
+
+def _with_trained(names: list[str], checkpoint: str) -> list[str]:
+    """The default receivers, led by the one that `checkpoint` is for if they lack it.
+
+    The first receiver must apply to the system, and the others may be left out.
+    """
+    kind = checkpoint_kinds().get(read_trained(checkpoint).kind)
+    return names if kind is None or kind.catalog_name in names else [kind.catalog_name, *names]
 
 
 def _count(options: Mapping[str, Any], name: str, absent: str | None) -> int | None:

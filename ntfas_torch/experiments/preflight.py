@@ -34,6 +34,13 @@ def tell_of_models(cases: Sequence[Case]) -> None:
         log.warning(f"The model of {', '.join(names)} does not hold under {effect}.")
     for effect in dict.fromkeys(effect for case in cases for effect in case.unrated_effects):
         log.warning(rate_leaves_out(effect))
+    for case in cases:
+        bounds = [name for name, each in case.methods.items() if each.method.is_bound]
+        for bound in bounds if case.beyond_bounds else ():
+            log.info(
+                f"{bound} takes H as unknown, so it does not apply to "
+                f"{' and '.join(case.beyond_bounds)}, which knows H and can lie below it."
+            )
 
 
 def warn_of_long_frames(cases: Sequence[Case]) -> None:

@@ -22,6 +22,11 @@ from ntfas_torch.model.separability import (
 
 TOLERABLE_FLOOR = 10 ** (-30 / 10)
 """An NMSE floor from unsounded ports above this is worth a warning."""
+SITE_ROUTE = (
+    " To estimate so large a surface from few slots, survey its site once with ntfas-train "
+    "model.receiver=site, and use the receiver site with that checkpoint."
+)
+_LARGE_SURFACE = 32
 
 
 def check_identifiable(
@@ -34,10 +39,16 @@ def check_identifiable(
     Phi are determined.
     """
     check_sounding(schedule)
-    _check_paper_inequalities(schedule, symbols, second_stage)
-    check_first_stage(schedule, symbols, known_symbols=known_symbols)
-    if second_stage:
-        check_second_stage(schedule)
+    try:
+        _check_paper_inequalities(schedule, symbols, second_stage)
+        check_first_stage(schedule, symbols, known_symbols=known_symbols)
+        if second_stage:
+            check_second_stage(schedule)
+    except IdentifiabilityError as error:
+        is_large = schedule.ris_elements >= max(_LARGE_SURFACE, 2 * schedule.frame_shape[1])
+        if not (second_stage and is_large):
+            raise
+        raise IdentifiabilityError(f"{error}{SITE_ROUTE}") from None
 
 
 def check_first_stage(schedule: Schedule, symbols: int, *, known_symbols: bool = False) -> None:

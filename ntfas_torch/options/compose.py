@@ -21,6 +21,7 @@ from ntfas_torch.options.schema import (
     check_channel_option,
     check_names,
     default_options,
+    experiment_of,
     known_channel,
     shipped,
     shipped_names,
@@ -40,7 +41,7 @@ def compose(command: str, /, **keywords: Any) -> tuple[dict[str, Any], frozenset
     if "channel" in options:
         options["channel"] = channel_entry("rayleigh")
     given = _as_options(keywords)
-    for layer in (*_experiment_layers(experiment), given):
+    for layer in (*_experiment_layers(command, experiment), given):
         if "channel" in layer:
             options["channel"] = channel_entry(layer["channel"], options.get("channel"))
         options = _merged(options, {key: each for key, each in layer.items() if key != "channel"})
@@ -127,16 +128,15 @@ def _as_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return given
 
 
-def _experiment_layers(experiment: Any, depth: int = 8) -> Iterator[dict[str, Any]]:
+def _experiment_layers(command: str, experiment: Any, depth: int = 8) -> Iterator[dict[str, Any]]:
     """The options of an experiment's file, after those that its `defaults` name."""
     if experiment is None:
         return
     if str(experiment).lower().endswith(SUFFIXES):
         options, _ = read_options(expand_home(experiment))
     else:
-        options = shipped(
-            f"experiment/{one_of('experiment', experiment, shipped_names('experiment'))}"
-        )
+        name = one_of("experiment", experiment, shipped_names("experiment"))
+        options = shipped(f"experiment/{experiment_of(command, name)}")
     options.pop("hydra", None)
     for default in options.pop("defaults", []):
         if isinstance(default, dict) and list(default) == ["override /channel"]:
@@ -144,7 +144,7 @@ def _experiment_layers(experiment: Any, depth: int = 8) -> Iterator[dict[str, An
         elif not isinstance(default, str) or not depth:
             raise OptionError(f"{experiment} needs Hydra for {default}. Run it with the command.")
         elif default != "_self_":
-            yield from _experiment_layers(default.removeprefix("/experiment/"), depth - 1)
+            yield from _experiment_layers(command, default.removeprefix("/experiment/"), depth - 1)
     yield options
 
 

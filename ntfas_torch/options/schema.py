@@ -68,6 +68,11 @@ def shipped_names(group: str) -> list[str]:
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
+def experiment_of(command: str, name: str) -> str:
+    """The shipped experiment's file for this command. A few have one for `ntfas-train` too."""
+    return f"{command}/{name}" if name in shipped_names(f"experiment/{command}") else name
+
+
 def with_defaults(options: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
     """`options`, and the defaults of those that a user's copy of an older config lacks."""
     whole = known | options

@@ -26,7 +26,8 @@ def site(
     if checkpoint is None:
         raise InputError(
             "This receiver needs a surveyed site. Run ntfas-train model.receiver=site output=DIR "
-            "on the same channel and surface, and add checkpoint=DIR/best.ckpt here."
+            "with the same channel and surface, or ntfas-train experiment=site output=DIR for that "
+            "experiment. Then add checkpoint=DIR/best.ckpt here."
         )
     stored = read_trained(checkpoint)
     init = "algebraic" if system.symbols >= system.users else "random"

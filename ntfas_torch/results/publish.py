@@ -78,7 +78,12 @@ def _warn_of_frames(name: str, rows: Sequence[Row], fixed_depth: bool) -> None:
     if failed := sum(row["failed"] for row in rows):
         log.warning(f"{name} failed on {failed} frames, which count as all-zero estimates.")
     unconverged = sum(row["unconverged"] or 0 for row in rows) - failed
-    if unconverged > 0 and not fixed_depth:
+    if unconverged > 0 and any(row.get("expected_nmse_db") is not None for row in rows):
+        log.warning(
+            f"{name} flagged {unconverged} frames, which count as they are: its stored H does not "
+            "explain them, or stage 1 did not converge. If they are many, survey the site again."
+        )
+    elif unconverged > 0 and not fixed_depth:
         log.warning(
             f"{name} did not converge on {unconverged} frames. Their last estimates are scored "
             "like any other. If its NMSE is far above that of data_aided, raise system.blocks, "

@@ -131,7 +131,11 @@ def test_a_default_receiver_is_left_out_and_a_named_one_refused(run):
     )
 
 
-@pytest.mark.parametrize("name", [path.stem for path in (ROOT / "conf/experiment").iterdir()])
+# test_site.py runs experiment=site, which needs a survey first.
+EXPERIMENTS = sorted({path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")} - {"site"})
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
 def test_every_experiment_runs(run, name):
     if name == "coded":
         pytest.importorskip("sionna")
