@@ -33,6 +33,7 @@ catalog:
     _target_: ntfas_torch.PilotReceiver
     label: Pilot-aided
     frame_references: null # its own R, in place of system.references
+    shortest_frame: null # true sends only the pilots that the channel needs, and no data
   unrolled:
     _target_: ntfas_torch.options.catalog.unrolled
     label: Unrolled
@@ -77,7 +78,7 @@ catalog:
     label: Random ports and phases
   crb:
     _target_: ntfas_torch.experiments.methods.Bound
-    label: CRB
+    label: CRB, unknown symbols
   crb_known_symbols:
     _target_: ntfas_torch.experiments.methods.Bound
     label: CRB, known symbols

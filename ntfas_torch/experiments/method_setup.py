@@ -16,6 +16,7 @@ from ntfas_torch.errors import (
 )
 from ntfas_torch.experiments.methods import Method, SemiBlind
 from ntfas_torch.experiments.options import CaseOptions
+from ntfas_torch.experiments.shortest_frame import shortest_frame
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.effects import Effect, SurfaceError
 from ntfas_torch.model.identifiability import SITE_ROUTE
@@ -103,8 +104,13 @@ def _configure(
     believed: Schedule,
     design: str | None,
 ) -> ConfiguredMethod:
-    own = payload
-    if entry.frame_references is not None:
+    own, short_schedule = payload, None
+    if entry.shortest_frame:
+        if entry.frame_references is not None:
+            raise OptionError("shortest_frame sets the number of pilots. Drop frame_references.")
+        system, short_schedule = shortest_frame(scenario)
+        own, believed = Payload(system), short_schedule
+    elif entry.frame_references is not None:
         system = replace(scenario.system, references=entry.frame_references)
         coding = build_coding(options.code, options.code_rate, system, scenario.constellation)
         own = Payload(system, coding)
@@ -115,9 +121,15 @@ def _configure(
         offered |= {"design": design, "phase_bits": options.phase_bits}
         believed = scenario.schedule
     made = entry.build(scenario.device, scenario.channel, schedule=believed, **offered)
+    sends_pilots = inspect.ismethod(getattr(made, "pilots", None))
+    if short_schedule is not None and not (sends_pilots and own_protocol(made, believed) is None):
+        raise OptionError(
+            "shortest_frame is for a receiver that sends pilots, such as pilots, and that takes "
+            "the schedule which the run gives it."
+        )
     if not isinstance(made, Method):
-        receiver, protocol = made, _protocol(entry, made, scenario, believed)
-        if inspect.ismethod(getattr(receiver, "pilots", None)):
+        receiver, protocol = made, short_schedule or _protocol(entry, made, scenario, believed)
+        if sends_pilots:
             own = _with_pilots(own, entry.name, receiver, scenario)
         made = SemiBlind(entry.name, receiver, protocol, own.system)
         is_calibrated = believed is not scenario.schedule and protocol is scenario.schedule

@@ -1,4 +1,4 @@
-"""The shortest frame from which orthogonal pilots give the channel: `frame=shortest`."""
+"""The shortest frame from which orthogonal pilots give the channel: `shortest_frame`."""
 
 import math
 from dataclasses import replace
@@ -47,7 +47,7 @@ def _check_static(scenario: Scenario) -> None:
     truth = scenario.truth(scenario.draws(0, 1))
     if truth.cfo is not None or truth.user_to_ris_by_slot is not None:
         raise InputError(
-            "frame=shortest needs a channel that does not change within the frame. Motion and "
+            "shortest_frame needs a channel that does not change within the frame. Motion and "
             "frequency offsets are given in cycles per frame, so a shorter frame would suffer "
             "them at a higher speed than the other receivers. Leave out doppler and hardware.cfo."
         )

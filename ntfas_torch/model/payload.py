@@ -50,7 +50,10 @@ class Payload:
         if self.pilots is not None:
             symbols[..., : system.references] = torch.as_tensor(self.pilots).to(symbols)
         changes = {"references": system.references, "bits": bits, "coding": self.coding}
-        return replace(truth, symbols=symbols, labels=labels, **changes)
+        noise = truth.noise
+        if noise.shape[1:] != (system.rows, system.symbols):  # a frame of another length
+            noise = draws.normal("noise", system.rows, system.symbols)
+        return replace(truth, symbols=symbols, labels=labels, noise=noise, **changes)
 
 
 def _checked_bits(bits: Any, shape: tuple[int, int, int]) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import torch
 
-from ntfas_torch.checks import one_of, whole_number
+from ntfas_torch.checks import one_of, switch, whole_number
 from ntfas_torch.errors import InputError, OptionError, Suggestion, with_suggestions
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.options.catalog import schedule_for, tell_of_training
@@ -41,6 +41,7 @@ class ReceiverConfig:
         sounded_ports_only: whether link design keeps to the ports that were sounded.
         frame_references: its own R, if its frames differ in that from the others'.
         settings: all that decides its scores, by dotted name.
+        shortest_frame: whether its frames are the shortest that pilots need, and carry no data.
     """
 
     name: str
@@ -49,6 +50,7 @@ class ReceiverConfig:
     sounded_ports_only: bool
     frame_references: int | None
     settings: dict[str, Any]
+    shortest_frame: bool = False
 
     @classmethod
     def parse(cls, name: str, entry: Mapping[str, Any]) -> Self:
@@ -61,6 +63,7 @@ class ReceiverConfig:
             ports == "sounded",
             None if references is None else whole_number("frame_references", references),
             flatten({key: entry[key] for key in entry if key != "label"}, f"catalog.{name}."),
+            switch("shortest_frame", entry.get("shortest_frame") or False),
         )
 
     @property

@@ -16,7 +16,7 @@ from ntfas_torch.io.sources import Paths, split_paths
 from ntfas_torch.options.fingerprint import is_library
 from ntfas_torch.options.object_option import ObjectOption
 
-DISPLAY_KEYS = ("label", "design_ports", "frame_references")
+DISPLAY_KEYS = ("label", "design_ports", "frame_references", "shortest_frame")
 """Keys of a catalog entry that are not arguments of its target."""
 
 

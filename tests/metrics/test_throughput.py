@@ -7,7 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from ntfas_torch import Channel, System, evaluate, load_results
+from ntfas_torch import (
+    Channel,
+    System,
+    cramer_rao_bound,
+    evaluate,
+    load_results,
+    orthogonal_pilots,
+    simulate,
+)
 from ntfas_torch.metrics import intervals
 
 ONE_LINK = System(users=1, ports=1, rf_chains=1, ris_elements=1, blocks=1, slots=1, symbols=2)
@@ -115,3 +123,45 @@ def test_shards_merge_into_the_whole_run_and_other_targets_stay_apart(run, tmp_p
 def test_a_target_that_cannot_be_met_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         evaluate(**SHORT, **options)
+
+
+SHORTEST = {"receivers": ["pilots"], "catalog": {"pilots": {"shortest_frame": True}}, "workers": 1}
+
+
+def test_the_shortest_frame_reaches_the_bound_of_its_64_channel_uses():
+    short = System(blocks=2, slots=8, symbols=4, references=4)
+    options = {"snr_db": 20, "frames": 200, "workers": 1}
+    (row,) = evaluate(**SHORTEST | options, coherence=1000, switch_time=6).rows
+    frames = simulate(short, 200, 20, pilots=orthogonal_pilots(4, 4))
+    bound_db = 10 * cramer_rao_bound(frames, 20, known_symbols=True).mean().log10()
+    assert row["nmse_db"] == pytest.approx(float(bound_db), abs=0.3)
+    assert row["ber"] is None
+    assert row["net_spectral_efficiency"] == pytest.approx(0.93 * row["spectral_efficiency"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"direct_db": 0, "precision": "double"},
+        {"system": System(users=8, ports=7, symbols=2), "modulation": "16qam", "per_user": True},
+        {"channel": "jakes", "system": System(ports=40)},
+        {"hardware": {"ris_states": "1bit"}, "detector": "zf"},
+    ],
+)
+def test_the_shortest_frame_serves_other_systems(options):
+    (row,) = evaluate(**SHORTEST, **options, snr_db=40, frames=8, coherence=1000).rows
+    assert row["nmse_db"] < -20
+    assert 0.75 < row["net_spectral_efficiency"] / row["spectral_efficiency"] < 0.95
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"doppler": 0.1}, "does not change within the frame"),
+        ({"catalog": {"pilots": {"shortest_frame": True, "frame_references": 8}}}, "Drop frame_"),
+        ({"receivers": ["crb"], "catalog": {"crb": {"shortest_frame": True}}}, "sends pilots"),
+    ],
+)
+def test_the_shortest_frame_is_refused_where_it_would_mislead(options, message):
+    with pytest.raises(ValueError, match=message):
+        evaluate(**SHORTEST | options)
