@@ -1,6 +1,8 @@
-"""Whole commands beside another checkout: python -m benchmarks.speed_release CHECKOUT [ROUNDS]
+"""Whole commands beside releases: python -m benchmarks.speed_release LATEST [FIRST] [rounds=N]
 
-Each runs in a process of its own, on all cores, from its start to its last figure. They take turns.
+LATEST is a checkout of 42f9cd2, beside which the default run and a run of one frame are timed.
+FIRST is one of 70a3aae, for the long run. Without it, LATEST serves there too. Each command runs in
+a process of its own, on all cores, from its start to its last figure, and the checkouts take turns.
 """
 
 import csv
@@ -8,71 +10,62 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
 from benchmarks.timing import print_table
 
-COMMANDS = (["receivers=[bals,fast,refined]", "frames=2500"], [])
+HERE = Path(__file__).parents[1]
+ONE_FRAME, DEFAULT = ["frames=1"], []
+LONG = ["receivers=[bals,fast,refined]", "frames=2500"]
 
 
-def timed(checkout: Path, options: list[str]) -> tuple[float, float, list[str]]:
-    """The seconds, a worker's largest peak in MiB, and the bit errors of each row."""
+def timed(checkout: Path, options: list[str]) -> tuple[float, dict[tuple[str, str], int]]:
+    """The seconds of one command, and the bit errors of each receiver and SNR."""
+    # An installed package has its bytecode, and may use every core.
+    unset = ("PYTHONDONTWRITEBYTECODE", "_NUM_THREADS")
+    environment = {name: value for name, value in os.environ.items() if not name.endswith(unset)}
+    environment["PYTHONPATH"] = str(checkout)
     with TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "ntfas_torch.cli.evaluate", *options, f"output={folder}"]
-        start, peak = time.perf_counter(), 0.0
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        environment = os.environ | {"PYTHONPATH": str(checkout)}
-        with subprocess.Popen(command, cwd=checkout, env=environment, **quiet) as process:
-            while process.poll() is None:
-                peak = max(peak, _peak_of_children(process.pid))
-                time.sleep(0.05)
+        start = time.perf_counter()
+        done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True)
         seconds = time.perf_counter() - start
+        if done.returncode:
+            sys.exit(done.stderr.decode(errors="replace"))
         with Path(folder, "results.csv").open(encoding="utf-8") as table:
-            return seconds, peak, [row["bit_errors"] for row in csv.DictReader(table)]
+            rows = [row for row in csv.DictReader(table) if row["bit_errors"]]
+    return seconds, {(row["receiver"], row["snr_db"]): int(row["bit_errors"]) for row in rows}
 
 
-def _peak_of_children(pid: int) -> float:
-    """On Linux alone."""
-    peaks = [0]
-    with suppress(OSError, IndexError):
-        for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
-            peaks.append(
-                int(Path(f"/proc/{child}/status").read_text().split("VmHWM:")[1].split()[0])
-            )
-    return max(peaks) / 2**10
-
-
-def compare(other: Path, rounds: int) -> None:
-    here, rows = Path(__file__).parents[1], []
-    for options in COMMANDS:
-        jobs = (here, options), (here, [*options, "workers=1"]), (other, options)
-        ours, alone, theirs = zip(
-            *([timed(*job) for job in jobs] for _ in range(rounds)), strict=True
-        )
-        seconds = [f"{median(run[0] for run in runs):.1f}" for runs in (ours, alone, theirs)]
-        ratio = median(b[0] / a[0] for a, b in zip(ours, theirs, strict=True))
-        gap = max(
-            abs(int(a or 0) - int(b or 0)) for a, b in zip(ours[0][2], alone[0][2], strict=True)
-        )
-        peak = max(run[1] for run in ours)
-        rows.append(
-            [f"`{' '.join(options) or 'default'}`", *seconds, f"{ratio:.2f}", f"{peak:.0f}", gap]
-        )
-    header = [
-        "Seconds",
-        "With workers=1",
-        "Other's",
-        "Speed-up",
-        "MiB a worker",
-        "Bit errors apart",
+def compare(other: Path, options: list[str], rounds: int) -> list[str]:
+    """A row of the table. Its last cell shows that both checkouts did the same work."""
+    turns = [(timed(HERE, options), timed(other, options)) for _ in range(rounds)]
+    ratios = [theirs[0] / ours[0] for ours, theirs in turns]
+    (_, ours), (_, theirs) = turns[0]
+    apart = max(abs(ours[key] - theirs[key]) for key in ours.keys() & theirs.keys())
+    return [
+        f"`{' '.join(options)}`" if options else "none",
+        other.name,
+        *(f"{median(turn[side][0] for turn in turns):.1f}" for side in (0, 1)),
+        f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})",
+        f"{apart} of {max(theirs.values())}",
     ]
-    print_table(f"Beside {other}", ["", *header], rows)
+
+
+def main(arguments: list[str]) -> None:
+    checkouts = [Path(word).resolve() for word in arguments if not word.startswith("rounds=")]
+    rounds = next((int(word[7:]) for word in arguments if word.startswith("rounds=")), 1)
+    if not checkouts or not all((each / "ntfas_torch").is_dir() for each in checkouts):
+        sys.exit(__doc__)
+    for checkout in {HERE, *checkouts}:  # writes the bytecode, and fills the disk's cache
+        timed(checkout, ONE_FRAME)
+    latest, first = checkouts[0], checkouts[-1]
+    jobs = (latest, ONE_FRAME, 3 * rounds), (latest, DEFAULT, 2 * rounds), (first, LONG, rounds)
+    header = "Options", "Beside", "Seconds", "The other's", "Speed-up", "Bit errors apart"
+    print_table("Whole runs", header, [compare(*job) for job in jobs])
 
 
 if __name__ == "__main__":
-    if not sys.argv[1:] or not Path(sys.argv[1], "ntfas_torch").is_dir():
-        sys.exit(__doc__)
-    compare(Path(sys.argv[1]).resolve(), int(sys.argv[2]) if sys.argv[2:] else 3)
+    main(sys.argv[1:])

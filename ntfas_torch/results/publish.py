@@ -65,6 +65,7 @@ def update_tables(folder: Path, record: Mapping[str, Any] | RunRecord) -> None:
         for name, write in (("results.csv", write_table), ("results.mat", write_mat_table)):
             with suppress(FileInUseError):
                 write(folder / name, rows)
+    figures.import_matplotlib()  # now, since at the end of the run the other cores would be idle
 
 
 def _tell(results: Results, series: Sequence[Series]) -> None:

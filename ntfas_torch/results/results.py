@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
 from ntfas_torch.results.columns import swept_columns, with_all_columns
 from ntfas_torch.results.file_names import file_names, with_names
-from ntfas_torch.results.plotting import cdf, figures
+from ntfas_torch.results.plotting import figures
 from ntfas_torch.results.record import FigureOptions
 from ntfas_torch.results.rows import Series, table_rows
 from ntfas_torch.results.screen import screen_table
 from ntfas_torch.results.table import Row, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -69,7 +71,7 @@ class Results:
         per_user: bool = False,
         bounds: bool | None = None,
         bands: bool | None = None,
-    ) -> Figure:
+    ) -> "Figure":
         """A figure as the run draws it. A notebook shows it, and its `savefig` saves it.
 
         Args:
@@ -81,6 +83,8 @@ class Results:
             bounds: whether a point without errors is drawn at the upper end of its interval.
             bands: whether the 95% intervals are shaded.
         """
+        from ntfas_torch.results.plotting import cdf  # it imports Matplotlib
+
         if per_user and not self.user_rows:
             raise InputError("These results have no scores of single users. Use per_user=true.")
         rows = self._user_rows() if per_user else self._rows

@@ -1,13 +1,16 @@
-"""Which figures a run gets, and the files that they go to."""
+"""Which figures a run gets, and the files that they go to.
+
+Matplotlib is imported only when a figure is drawn, so a run without figures never waits for it.
+"""
 
 import logging
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from importlib import import_module
 from pathlib import Path
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import InputError
@@ -16,13 +19,14 @@ from ntfas_torch.metrics.builtin import METRICS
 from ntfas_torch.metrics.metric import Metric
 from ntfas_torch.results.columns import by_sweep, swept_columns, table_metrics
 from ntfas_torch.results.delivery import deliver
-from ntfas_torch.results.plotting.canvas import save
 from ntfas_torch.results.plotting.charts import Chart, View, make_chart, views
-from ntfas_torch.results.plotting.drawing import draw_chart
-from ntfas_torch.results.plotting.labels import axis_name
+from ntfas_torch.results.plotting.parallel import run_all
 from ntfas_torch.results.plotting.plot_table import plot_table
 from ntfas_torch.results.record import FigureOptions
 from ntfas_torch.results.table import Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CURVES = 40
 
@@ -39,6 +43,12 @@ def file_patterns(metric_names: Iterable[str]) -> tuple[str, ...]:
 PATTERNS = file_patterns(name for name, metric in METRICS.items() if metric.heading)
 
 
+def import_matplotlib() -> None:
+    """Import all that drawing needs. A run does this while its workers compute."""
+    import_module("ntfas_torch.results.plotting.drawing")
+    import_module("matplotlib.backends.backend_pdf")
+
+
 def draw_results(
     folder: Path,
     rows: Sequence[Row],
@@ -48,6 +58,9 @@ def draw_results(
     ending: str = "",
 ) -> None:
     """Write `<metric>` against the SNR and `<metric>_vs_<name>`, as `.png`, `.pdf` and `.dat`."""
+    from ntfas_torch.results.plotting.drawing import draw_chart
+
+    savings = []
     for view, suffixes in _planned(rows, against):
         for metric in (each for each in table_metrics(rows) if each.heading):
             if (chart := make_chart(view.rows, metric, view.against)) is None:
@@ -57,12 +70,21 @@ def draw_results(
             for stem in stems:
                 deliver(stem.with_name(f"{stem.name}.dat"), write_numbers)
             if _is_readable(chart):
-                save(draw_chart(chart, labels, options or FigureOptions()), *stems)
+                figure = draw_chart(chart, labels, options or FigureOptions())
+                savings.append(partial(save, figure, *stems))
             else:
                 log.warning(
                     f"A figure against {view.against} would have over {_MOST_CURVES} curves, and "
                     "is left out. Plot its .dat file, or take fewer runs, receivers or SNRs."
                 )
+    run_all(savings)
+
+
+def save(figure: "Figure", *stems: Path) -> None:
+    """Write the figure as PNG and PDF under each stem."""
+    from ntfas_torch.results.plotting import canvas
+
+    canvas.save(figure, *stems)
 
 
 def plot(
@@ -71,8 +93,10 @@ def plot(
     metric: str,
     against: str,
     options: FigureOptions,
-) -> Figure:
+) -> "Figure":
     """One figure, which is not saved. Under `sweep_each`, it is that of the first option."""
+    from ntfas_torch.results.plotting.drawing import draw_chart
+
     shown = _metric_to_plot(rows, metric)
     axes = [name for name in ("snr_db", "seconds") if name in rows[0]] + swept_columns(rows)
     one_of("axis", against, axes)
@@ -93,6 +117,8 @@ def check_readable(chart: Chart) -> None:
 
 def _metric_to_plot(rows: Sequence[Row], name: str) -> Metric:
     """The metric of this name, or one that stands for any other column of numbers."""
+    from ntfas_torch.results.plotting.labels import axis_name
+
     metrics = table_metrics(rows)
     by_name = {metric.name: metric for metric in metrics} | {each.column: each for each in metrics}
     for column in rows[0]:
