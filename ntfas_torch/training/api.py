@@ -21,9 +21,11 @@ def train(model: Any = None, **options: Any) -> Training:
     Without `output`, nothing is left on disk. Bad options raise `ValueError`.
 
     Args:
-        model: the group of options, or in place of it, or of its "receiver": "bals", "refined",
-            a class of your own, or a `torch.nn.Module`. A module is copied and so left as it is.
-            Frames are drawn under its schedule, unless `system` or `schedule` is given.
+        model: the dict of `model` options. Its "init", "damping" and "prior" may be your own
+            classes or objects. In place of the dict, or as its "receiver", you may give "bals",
+            "refined", "site", a class of your own, or a built `torch.nn.Module`. A built module is
+            copied, so yours keeps its weights. Frames are drawn under its schedule, unless
+            `system` or `schedule` is given.
 
     Example:
         >>> training = train(system=System(users=6), model={"layers": 3}, steps=100)

@@ -9,11 +9,11 @@ from ntfas_torch.model.schedule import Schedule
 
 
 class Calibration(nn.Module):
-    """Adds a complex number to each entry of Theta, but nothing that frames cannot reveal.
+    """Adds a learned complex correction to each entry of Theta.
 
-    An element's own gain belongs to the channel, so each column's correction is orthogonal to its
-    nominal column, on which it then projects with gain 1. With a direct link, what an element
-    reflects in all slots alike belongs to D, so the correction also has zero mean.
+    Frames cannot tell an element's constant gain from its channel. Each column's correction is
+    therefore kept orthogonal to the nominal column. With a direct link, frames also cannot tell D
+    from what an element reflects in every slot, so the correction then has zero mean too.
     """
 
     def __init__(self, schedule: Schedule) -> None:

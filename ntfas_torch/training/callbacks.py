@@ -17,7 +17,7 @@ BEST, LAST, METRICS = "best.ckpt", "last.ckpt", "metrics.csv"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Writes whole files or none, and takes any character in a path. Reading runs no code."""
+    """Never leaves a half-written file, allows any character in a path, and runs no stored code."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
@@ -79,9 +79,9 @@ class Progress(Callback):
 
 
 class KeepSignals(Callback):
-    """Takes SIGTERM and Ctrl-C back from Lightning, and gives them to whoever had them.
+    """Restores the handlers of SIGTERM and Ctrl-C, which Lightning replaces with its own.
 
-    Lightning would stop at a SIGTERM that submitit lets pass in order to requeue its job.
+    submitit ignores a SIGTERM so that it can requeue its job, but Lightning would stop at it.
     """
 
     def __init__(self) -> None:

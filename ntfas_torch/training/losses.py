@@ -1,4 +1,4 @@
-"""Losses per frame. Each is a logarithm, so that all SNRs count alike."""
+"""The errors of each frame, and the loss. It is a logarithm, so that all SNRs count equally."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ntfas_torch.training.examples import Examples
 
 LOSSES = ("supervised", "self_supervised")
 _FLOOR = 1e-10
-"""Errors below -100 dB are rounding, whose gradient is noise."""
+"""Errors below -100 dB come from rounding, so their gradient is of no use."""
 
 
 def supervised_errors(estimate: Estimate, truth: Truth | Examples) -> Tensor:
@@ -20,7 +20,7 @@ def supervised_errors(estimate: Estimate, truth: Truth | Examples) -> Tensor:
     pairs = (estimate.cascade, truth.cascade), (estimate.symbols, truth.symbols)
     errors = [nmse(found, true) for found, true in pairs if true is not None]
     if estimate.direct is not None and truth.direct is not None and truth.cascade is not None:
-        # Against the whole channel, since D may be as weak as it likes.
+        # Relative to the whole channel, since D alone may be close to zero.
         whole = energy(truth.cascade) + energy(truth.direct)
         errors.append(energy(estimate.direct - truth.direct) / whole)
     return torch.stack(errors, -1)
@@ -40,14 +40,14 @@ def misfit(estimate: Estimate, received: Tensor, schedule: Schedule) -> Tensor:
 def beyond_misfit(estimate: Estimate, schedule: Schedule) -> str | None:
     """Why `misfit` would misjudge this estimate, if it would."""
     if estimate.cfo is not None:
-        return "its estimate turns within the frame, by .cfo"
+        return "it estimates a frequency offset, so its channel changes within the frame"
     if schedule.direct_link and estimate.direct is None:
         return "the schedule has a direct link, and it returns no .direct"
     return None
 
 
 def logarithms(errors: Tensor) -> Tensor:
-    """Of errors that may be zero."""
+    """The logarithms of errors, which stay finite where an error is zero."""
     return (errors + _FLOOR).log()
 
 

@@ -27,9 +27,9 @@ VALIDATION_SNRS = 4
 class UnrolledTraining(Objective, TrainingSteps):
     """Trains `receiver`, and its schedule or a calibration if the plan says so.
 
-    A training batch follows from (seed, rank, step), so that a resumed run sees the frames of an
-    unbroken one and no two ranks see the same.
-    The SNR of a recorded frame is unknown, so each has a logarithm of its own in the loss.
+    A training batch depends only on the seed, the process (its rank) and the step. A resumed run
+    thus sees the same frames as an unbroken one, and no two processes see the same frames.
+    Recorded frames cannot be grouped by SNR, so the loss takes the logarithm of each one's error.
     """
 
     def __init__(self, receiver: nn.Module, plan: Plan) -> None:
@@ -37,20 +37,20 @@ class UnrolledTraining(Objective, TrainingSteps):
         self._sums: dict[str, Tensor] = {}
 
     def training_frames(self, step: int, rank: int) -> tuple[Truth, Tensor]:
-        """The truth of one drawn batch, and its SNRs (F,): one from each slice of the range."""
+        """The truth of one drawn batch, and its SNRs (F,), which are spread over the range."""
         plan = self.plan
         draws = self._draws(f"train/{rank}", step * plan.batch_size, plan.batch_size)
         group = math.gcd(GROUP, plan.batch_size)
         jitter = draws.uniform("snr", 1)[::group, 0]
         position = (torch.arange(len(jitter), device=self.device) + jitter) / len(jitter)
         low, high = plan.snr_range
-        # A file's realisations go by the frame's index, so each rank starts at another place.
+        # A frame's index selects a file's realisation, so each rank starts at another index.
         draws = replace(draws, start=draws.start + rank * plan.steps * plan.batch_size)
         truth = self._truth(draws, plan.training_channel)
         return truth, (low + (high - low) * position).repeat_interleave(group)
 
     def training_examples(self, step: int, rank: int) -> Examples:
-        """One batch. Recordings that are too few to fill all batches are shared out."""
+        """One batch. If there are too few recorded frames, the processes divide them up."""
         plan = self.plan
         if plan.recordings is None:
             return self.drawn(*self.training_frames(step, rank))

@@ -20,11 +20,11 @@ from ntfas_torch.training.network import Model, build_network
 from ntfas_torch.training.recordings import Recordings, held_out
 
 GROUP = 8
-"""Frames of a batch that share one SNR."""
+"""The number of frames in a batch that share one SNR."""
 FEWEST_FRAMES = 16
-"""To train on recordings. A calibration from fewer would cost a good surface too much."""
+"""Training needs this many recorded frames. A calibration from fewer would be too noisy."""
 _LARGEST_TAPE = 2**31
-"""Entries that one step may keep for its backward pass, roughly."""
+"""About how many numbers one step may keep in memory for its backward pass."""
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class Plan:
 
     @property
     def gpus(self) -> list[int]:
-        """One for each process, from `device` on. None on the CPU."""
+        """The GPU of each process, counting up from `device`. The list is empty on the CPU."""
         device = self.scenario.device
         first = device.index or 0
         return list(range(first, first + self.devices)) if device.type == "cuda" else []

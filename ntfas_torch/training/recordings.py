@@ -1,4 +1,4 @@
-"""Recorded frames for training. They wait on disk, so memory holds one file at the most."""
+"""Recorded frames for training. They are kept on disk, and only one file is read at a time."""
 
 import glob
 import logging
@@ -80,7 +80,7 @@ class Recordings:
     def take(self, indices: Sequence[int], device: torch.device) -> Examples:
         """The usable frames with these numbers."""
         frames = np.empty(len(indices), self._layout)
-        # Not a memory map, whose pages would count as the process's own.
+        # A memory map would be simpler, but its pages would count as the process's memory.
         with self.store.open("rb") as stream:
             for row, index in zip(
                 frames.view(np.uint8).reshape(len(frames), -1), indices, strict=True
@@ -139,7 +139,7 @@ def _truth(recording: Recording, schedule: Schedule) -> dict[str, np.ndarray]:
         cascade = khatri_rao(as_complex(g).mT, as_complex(h)).numpy()
     direct = recording.direct if schedule.direct_link else None
     known = zip(_TRUTH, (cascade, recording.symbols, direct), strict=True)
-    # A variable that is NaN or zero throughout only holds a place.
+    # A variable that is NaN or zero in every frame is only a placeholder.
     return {name: each for name, each in known if each is not None and _usable(each).any()}
 
 

@@ -44,7 +44,7 @@ def summarise(training: Training) -> None:
             "the truth, in the scale of Y, or use loss=self_supervised."
         )
     if training.best_step == 0:
-        log.info("No step beat the start on the held-out frames, so the start is what is kept.")
+        log.info("No step did better on the held-out frames, so the first weights are kept.")
 
 
 def deviations(nominal: Schedule, calibrated: Schedule) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,14 @@ def column(folder, name):
     return [row[name] for row in rows(folder)]
 
 
+def assert_it_learned(folder, gain_db=0.0):
+    """The validation loss of a training has fallen, and the NMSE by `gain_db` on average."""
+    first, *_, last = rows(folder, "metrics.csv")
+    assert float(last["validation_loss"]) < float(first["validation_loss"])
+    gains = [float(first[name]) - float(last[name]) for name in first if name.startswith("nmse_db")]
+    assert not gains or sum(gains) / len(gains) > gain_db
+
+
 def counts(folder):
     """All that must be exactly repeatable."""
     names = ("receiver", "snr_db", "frames", "failed", "bit_errors", "ser")

@@ -19,7 +19,8 @@ from ntfas_torch import (
     simulate,
     train,
 )
-from tests.cli.helpers import column, finish, offers, rows, start
+from tests.cli.helpers import assert_it_learned, column, finish, offers, rows, start
+from tests.cuda_stand_in import cuda_card
 
 OWN = """
 from pathlib import Path
@@ -104,11 +105,6 @@ def table(folder):
     return {row["receiver"]: float(row["nmse_db"]) for row in rows(folder)}
 
 
-def assert_it_learned(folder):
-    first, *_, last = (float(row["validation_loss"]) for row in rows(folder, "metrics.csv"))
-    assert last < first
-
-
 def test_own_parts_are_trained_refused_until_named_and_then_used(run, own):
     run("train", *SHORT, *PARTS, "model.layers=3", "output=out")
     assert_it_learned("out")
@@ -147,6 +143,17 @@ def test_own_parts_train_in_two_processes_and_in_double_precision():
     options = "devices=2", "device=cpu", "precision=double", "output=out"
     finish(start("train", *SHORT, *PARTS, *options))
     assert_it_learned("out")
+
+
+def test_own_parts_are_evaluated_on_a_card(run, own):
+    training = train({"init": own["Start"], "damping": own["Steps"]}, system=SYSTEM, **TINY)
+    training.save("a.ckpt")
+    names = [part.replace("model.", "catalog.unrolled.") for part in PARTS[:2]]
+    test = *TEST, *names, "receivers=[unrolled,unrolled_untrained]", "checkpoint=a.ckpt"
+    with cuda_card() as card:
+        run(*test, "output=out")
+    assert card.calls
+    assert table("out")["unrolled"] < table("out")["unrolled_untrained"]
 
 
 def test_the_refined_receiver_trains_with_an_own_part(own):

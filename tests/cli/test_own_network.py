@@ -48,9 +48,9 @@ def test_training_from_python_gives_data_and_leaves_nothing(schedule):
 
 def test_a_class_from_a_notebook_trains_and_is_evaluated():
     prior, system = runpy.run_path(str(EXAMPLE))["LearnedPrior"], System(symbols=20)
-    training = train(prior, system=system, channel="geometric", **TINY)
-    options = {"system": system, "snr_db": 0, "frames": 8, "design": "none"}
-    rows = evaluate(
-        receivers=["refined", "own"], catalog={"own": training.receiver}, **options
-    ).rows
-    assert 0 < abs(rows[0]["nmse_db"] - rows[1]["nmse_db"]) < 3
+    scenario = {"system": system, "channel": "geometric", "modulation": "qpsk", "snr_db": -5}
+    training = train(prior, steps=24, batch_size=16, validation={"frames": 32}, **scenario)
+    assert training.curve[-1]["validation_loss"] < training.curve[0]["validation_loss"]
+    receivers = {"receivers": ["refined", "own"], "catalog": {"own": training.receiver}}
+    refined, own = evaluate(frames=64, design="none", **receivers, **scenario).rows
+    assert own["nmse_db"] < refined["nmse_db"] - 0.5

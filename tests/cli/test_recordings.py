@@ -9,7 +9,7 @@ import torch
 
 from ntfas_torch import RefinedReceiver, System, load_calibration, score, simulate, train
 from ntfas_torch.training.module import UnrolledTraining
-from tests.cli.helpers import column, finish, rows, start
+from tests.cli.helpers import assert_it_learned, column, finish, rows, start
 
 SYSTEM = System(symbols=20)
 FLAWED = {"hardware": {"ris_error_deg": 15, "ris_error_db": 1}}
@@ -78,7 +78,8 @@ def test_a_calibration_serves_the_commands_and_only_its_own_schedule(run):
 def test_the_files_truth_decides_the_loss(run, truth, loss):
     record("a.npz", truth=truth)
     record("b.npz", truth=truth, first_frame=24)
-    printed = run("train", "input=[a.npz,b.npz]", *SHORT, "output=out")
+    printed = run("train", "input=[a.npz,b.npz]", *SHORT, "model.init=free", "output=out")
+    assert_it_learned("out")
     assert loss in printed
     assert "first 38 frames of 2 file(s), and validating on the last 10" in printed
     assert ("nmse_db" in rows("out", "metrics.csv")[0]) == truth

@@ -7,7 +7,7 @@ from lightning import Trainer
 
 from ntfas_torch import RefinedReceiver, load_receiver, score, simulate
 from ntfas_torch.training.module import UnrolledTraining
-from tests.cli.helpers import QUICK, finish, rows, start
+from tests.cli.helpers import QUICK, assert_it_learned, finish, rows, start
 
 SHORT = (
     "steps=5",
@@ -16,6 +16,7 @@ SHORT = (
     "validation.frames=8",
     "system.symbols=20",
 )
+FREE = "model.init=free", "model.layers=3"  # which a few steps improve at every SNR
 
 
 def weights(path):
@@ -61,22 +62,25 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(run, monkeypatch
 
 def test_two_processes_train_on_different_frames(run):
     """With equal frames, the averaged gradient would be that of one process."""
-    finish(start("train", *SHORT, "devices=2", "device=cpu", "output=two"))
-    run("train", *SHORT, "output=one")
+    finish(start("train", *SHORT, *FREE, "devices=2", "device=cpu", "output=two"))
+    run("train", *SHORT, *FREE, "output=one")
     one, two = (torch.cat(list(weights(f"{name}/last.ckpt").values())) for name in ("one", "two"))
-    assert two.isfinite().all()
+    assert_it_learned("two", gain_db=1)
     assert (one - two).abs().max() > 1e-3
 
 
 @pytest.mark.parametrize("option", ["loss=self_supervised", "precision=double", "channel=rician"])
-def test_variants_move_the_weights(run, option):
-    run("train", *SHORT, option, "output=out")
+def test_each_variant_lowers_the_validation_error(run, option):
+    run("train", *SHORT, *FREE, option, "output=out")
+    assert_it_learned("out", gain_db=1)
     assert all(values.any() for values in load_receiver("out/last.ckpt").parameters())
 
 
 def test_the_refined_receiver_trains_and_parts_switch_off(run):
     options = "model.receiver=refined", "modulation=qpsk", "model.learn.ridge=false"
-    run("train", *SHORT, *options, "model.learn.start=false", "snr_db=[-10,-5]", "output=out")
+    options += "steps=16", "batch_size=32", "validation.every=16", "validation.frames=64"
+    run("train", *SHORT, *options, "model.learn.start=false", "snr_db=-8", "output=out")
+    assert_it_learned("out")
     receiver = load_receiver("out/last.ckpt")
     assert isinstance(receiver, RefinedReceiver)
     assert receiver.constellation.name == "qpsk"
@@ -85,7 +89,8 @@ def test_the_refined_receiver_trains_and_parts_switch_off(run):
 
 
 def test_a_trained_schedule_keeps_unit_modulus_and_is_evaluated(run, schedule):
-    run("train", *SHORT, "model.learn.schedule=true", "output=out")
+    run("train", *SHORT, *FREE, "model.learn.schedule=true", "output=out")
+    assert_it_learned("out", gain_db=1)
     trained = load_receiver("out/last.ckpt").schedule
     for own, designed in ((trained.phases, schedule.phases), (trained.codes, schedule.codes)):
         np.testing.assert_allclose(own.abs(), 1)
@@ -98,7 +103,8 @@ def test_a_files_realisations_are_held_out_and_their_reuse_is_noticed(run):
     rng = np.random.default_rng(0)
     np.savez("site.npz", H=rng.normal(size=(15, 8, 8)), G=rng.normal(size=(15, 8, 4)))
     site = "channel=file", "channel.path=site.npz"
-    printed = run("train", *SHORT, *site, "channel.realisations=[0,10]", "output=out")
+    printed = run("train", *SHORT, *FREE, *site, "channel.realisations=[0,10]", "output=out")
+    assert_it_learned("out")
     assert "realisations 0 to 7, and validating on 8 to 9" in printed
     test = "evaluate", *QUICK, *site, "receivers=[unrolled]", "checkpoint=out/best.ckpt"
     assert "For a fair test" in run(*test)
@@ -106,11 +112,13 @@ def test_a_files_realisations_are_held_out_and_their_reuse_is_noticed(run):
 
 
 def test_a_multirun_gives_each_job_a_folder(run):
-    run("train", "-m", *SHORT, "steps=1", "model.layers=1,2", "output=out")
+    run("train", "-m", *SHORT, "steps=2", "model.init=free", "model.layers=2,3", "output=out")
+    for folder in Path("out").glob("[0-9]*"):
+        assert_it_learned(folder)
     depths = [
         load_receiver(path).options()["layers"] for path in sorted(Path("out").glob("*/best.ckpt"))
     ]
-    assert depths == [1, 2]
+    assert depths == [2, 3]
 
 
 def test_fit_is_called_as_lightning_2_5_takes_it(run, monkeypatch):
