@@ -64,9 +64,9 @@ def test_two_processes_train_on_different_frames(run):
     """With equal frames, the averaged gradient would be that of one process."""
     finish(start("train", *SHORT, *FREE, "devices=2", "device=cpu", "output=two"))
     run("train", *SHORT, *FREE, "output=one")
-    one, two = (torch.cat(list(weights(f"{name}/last.ckpt").values())) for name in ("one", "two"))
+    one, two = (load_receiver(f"{name}/last.ckpt").parameters() for name in ("one", "two"))
     assert_it_learned("two", gain_db=1)
-    assert (one - two).abs().max() > 1e-3
+    assert max((a - b).abs().max() for a, b in zip(one, two, strict=True)) > 1e-3
 
 
 @pytest.mark.parametrize("option", ["loss=self_supervised", "precision=double", "channel=rician"])
