@@ -69,7 +69,8 @@ hydra:
                           .ris_error_deg, .ris_error_db, .phase_noise_deg and .adc_bits
         code=ldpc         adds a channel code, at code_rate=0.5
         design=auto       how ports and phases are chosen: svd, ascent, or none to save the time
-        checkpoint=FILE   weights for unrolled; calibration=FILE is a learned surface
+        checkpoint=FILE   trained weights, or a multirun's folder to compare all of its jobs
+        calibration=FILE  a learned surface
         experiment=NAME   paper_comparison, paper_dimensions, refinement, dense_ports, unrolling,
                           large_ris, impairments, mobility, coded, or your own FILE.yaml
         output=DIR        the folder for the results; the same command carries on in it

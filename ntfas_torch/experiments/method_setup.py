@@ -24,7 +24,7 @@ from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.protocol import Protocol, check_protocol, has_timeline
 from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.options.codes import build_coding
-from ntfas_torch.options.receiver_config import ReceiverConfig
+from ntfas_torch.options.receiver_config import ReceiverConfig, unused_checkpoint
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.sizes import working_sizes
 from ntfas_torch.receivers.calibration import load_calibration
@@ -64,7 +64,7 @@ def build_methods(
     if checkpoint is not None:
         users = {name for name, entry in entries.items() if entry.checkpoint == checkpoint}
         if not users:
-            raise InputError("checkpoint is given, but no receiver uses it. Add unrolled to them.")
+            raise unused_checkpoint(checkpoint, "receivers", list(entries))
         asked_for |= users
     believed = _believed_schedule(options.calibration, scenario)
 
