@@ -13,19 +13,20 @@ from ntfas_torch.link.phases import Levels, nearest_phase, phasor
 from ntfas_torch.link.rate import Link
 
 STARTS = 16
-_HEATS = ((1, 8), (2, 4), (2, 2), (2, 1), (4, 1))
-"""Sweeps over the phases, and how many starts survive them. Ports are swapped between two heats.
+_ROUNDS = ((1, 8), (2, 4), (2, 2), (2, 1), (4, 1))
+"""For each round: the sweeps over the phases, and how many of the best starts go on to the next.
 
-The counts are fixed, so that no frame depends on another and nothing waits for the device.
+The ports are improved between two rounds. The counts are fixed, so that no frame's result depends
+on another frame, and the host never has to wait for a GPU.
 """
 _STEPS, _STRIDE, _MOMENTUM = 12, 0.9, 0.3
-"""Of `_turn_all`, which takes the place of the early sweeps where any phase is allowed."""
+"""The settings of `_turn_all`, which replaces the early sweeps if any phase is allowed."""
 
 
 def greedy_starts(
     h: Tensor, g: Tensor, chains: int, levels: Levels, direct: Tensor | None = None
 ) -> Link:
-    """Seeded phases, the same for every frame, each with ports added one by one for their rate."""
+    """Starts with seeded random phases. Each gets its ports one by one, always the best next."""
     frames, _, elements = h.shape
     phases = nearest_phase(_seeded_phases(elements, h.device), levels).expand(frames, -1, -1)
     channels = Paths(h, g, direct).every_port(phases)
@@ -38,15 +39,15 @@ def greedy_starts(
 def ascend(
     h: Tensor, g: Tensor, starts: Link, levels: Levels, direct: Tensor | None = None
 ) -> Link:
-    """The best link (B, 1, ...) that the starts lead to. It rates no lower than any of them."""
+    """The best link (B, 1, ...) that the starts lead to. No start has a higher rate."""
     paths, ports, phases = Paths(h, g, direct), starts.ports, starts.phases.to(h.dtype)
     if levels is None:
-        ports, phases = _filled_up(ports, phases)
-    for heat, (sweeps, survivors) in enumerate(_HEATS):
-        if heat:  # a start's ports already suit its phases
+        ports, phases = _padded_starts(ports, phases)
+    for index, (sweeps, survivors) in enumerate(_ROUNDS):
+        if index:  # in the first round, a start's ports already suit its phases
             ports = _swap_ports(paths.every_port(phases), ports)
         selected = paths.at(ports)
-        if levels is None and heat < len(_HEATS) - 1:
+        if levels is None and index < len(_ROUNDS) - 1:
             phases = _turn_all(selected, phases)
         else:
             for _ in range(sweeps):
@@ -62,8 +63,8 @@ def _seeded_phases(elements: int, device: torch.device) -> Tensor:
     return phasor(torch.as_tensor(angles, device=device))
 
 
-def _filled_up(ports: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
-    """Where there are fewer subsets than `STARTS`, the same again with other phases."""
+def _padded_starts(ports: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
+    """Exactly `STARTS` starts. If there are too few subsets, they repeat with random phases."""
     frames, count, elements = phases.shape
     others = _seeded_phases(elements, phases.device)[count:].expand(frames, -1, -1)
     return ports.repeat(1, -(-STARTS // count), 1)[:, :STARTS], torch.cat([phases, others], 1)
@@ -72,8 +73,8 @@ def _filled_up(ports: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
 def _turn_all(selected: Paths, phases: Tensor) -> Tensor:
     """Turn all elements at once towards the rate's gradient, u^H (I + Heq Heq^H)^-1 Heq v^H.
 
-    A step costs what one element of a sweep does. It may overshoot, so a start that ends lower
-    keeps its phases.
+    One step costs as much as one element of a sweep. The steps may overshoot, so a start whose
+    rate has fallen keeps its old phases.
     """
     turned, turn = phases, torch.zeros_like(phases.real)
     for _ in range(_STEPS):

@@ -21,9 +21,9 @@ FEW_SUBSETS = 2_000
 """Up to here, `auto` is `svd`, and `ascent` starts from the best subsets of `svd`."""
 MOST_SUBSETS = 100_000
 _CPU_ENTRIES, _DEVICE_ENTRIES = 2**20, 2**24
-"""About the most entries in one array of a chunk of frames."""
+"""Frames are designed in chunks whose largest array has about this many entries."""
 _STRENGTHS = (1e-7, 1e10)
-"""The received SNRs between which rounding loses neither term of I + (rho/K) Heq Heq^H."""
+"""Outside these received SNRs, one term of I + (rho/K) Heq Heq^H is lost in rounding."""
 
 
 def resolve_method(
@@ -72,8 +72,8 @@ def design_link(
         method: "svd" is the paper's exhaustive search, "ascent" maximises the rate itself, and
             "auto" is "svd" for up to `FEW_SUBSETS` subsets of the ports.
         phase_bits: b, to keep to the 2^b phases exp(2 pi j q / 2^b). "svd" rounds the phases of
-            each subset before it rates them. It says nothing of the sounding: `ris_states` is
-            for a surface that has only a few states.
+            each subset before it rates them. It does not limit the sounding phases.
+            For a surface that has only a few states, use `ris_states`.
         direct: D (..., N, K), which adds to H diag(phases) G. Its batch axes broadcast too.
         ris_states: (S,) reflection coefficients to keep to, or "1bit", "2bit", ..., in place of
             `phase_bits`. They may be lossy and unevenly spaced.
@@ -111,7 +111,7 @@ def _is_exhaustive(method: str, ports: int, chains: int) -> bool:
 
 
 def _design_chunk(given: Paths, chains: int, gain: float, method: str, levels: Levels) -> Link:
-    """The links (B, 1, ...) of B frames. The search keeps their precision; ascent takes double."""
+    """The links (B, 1, ...) of B frames. Only the ascent needs double precision."""
     h, g, direct = paths = _in_noise_units(given, gain)
     if not _is_exhaustive(method, h.shape[1], chains):
         return ascend(h, g, greedy_starts(h, g, chains, levels, direct), levels, direct)
@@ -122,7 +122,10 @@ def _design_chunk(given: Paths, chains: int, gain: float, method: str, levels: L
 
 
 def _in_noise_units(paths: Paths, gain: float) -> Paths:
-    """Doubles with Heq times `gain`: H of unit power in each column, and bad frames zero."""
+    """The channels in double precision, scaled so that Heq is multiplied by `gain`.
+
+    Each column of H gets unit power. A frame that is all zero or not finite becomes zero.
+    """
     h, g, direct = paths.map(lambda values: values.to(torch.complex128))
     level = squared_magnitude(h).mean(1, keepdim=True).sqrt()
     h, g = h / positive(level), g * (gain * level.mT)

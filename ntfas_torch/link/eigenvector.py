@@ -1,4 +1,4 @@
-"""The top eigenvector of very many small matrices, to rounding and in few products."""
+"""The top eigenvector of many small matrices by repeated squaring, which is faster than `eigh`."""
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ def settled_eigenvector(gram: Tensor) -> Tensor:
     Its length is between n^-5 and 1. A zero matrix gives a zero vector.
     """
     power, rounds = gram.flatten(0, -3), _ROUNDS[gram.dtype]
-    if not is_readable(gram):  # picking the unsettled ones would wait for the device
+    if not is_readable(gram):  # finding the unfinished matrices would make the host wait
         for _ in range(rounds - 1):
             power = _sharpened(power)
         rounds = 1

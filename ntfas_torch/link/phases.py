@@ -13,7 +13,7 @@ from ntfas_torch.model.ris_states import checked_states
 
 MOST_PHASE_BITS = 16
 LARGEST_MODULUS = 1.125
-"""Of a passive element's coefficient, with 1 dB for the error of a measurement."""
+"""A passive element reflects at most 1. This allows 1 dB more, for the error of a measurement."""
 
 Levels = int | Tensor | None
 """A number of evenly spaced phases, the coefficients (S,) of the states, or None for any phase."""
@@ -43,9 +43,9 @@ def phasor(angles: Tensor) -> Tensor:
 
 
 def nearest_phase(values: Tensor, levels: Levels, curvature: Tensor | None = None) -> Tensor:
-    """The allowed theta with the most 2 Re(conj(theta) value) + curvature |theta|².
+    """The allowed theta that maximises 2 Re(conj(theta) value) + curvature |theta|².
 
-    Where all have one modulus, that is the nearest in angle.
+    If all allowed values have the same modulus, that is the one nearest in angle.
     """
     if levels is None:
         return unit_phase(values)
@@ -60,7 +60,7 @@ def nearest_phase(values: Tensor, levels: Levels, curvature: Tensor | None = Non
 
 
 def uniform_phase(shares: Tensor, levels: Levels) -> Tensor:
-    """Evenly drawn coefficients, from real numbers that are uniform in [0, 1)."""
+    """Uniformly drawn coefficients, from real numbers that are uniform in [0, 1)."""
     if isinstance(levels, Tensor):
         return levels.to(shares.dtype.to_complex())[(shares * len(levels)).long()]
     return phasor(2 * math.pi * (shares if levels is None else (shares * levels).floor() / levels))

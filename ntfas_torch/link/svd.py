@@ -65,7 +65,7 @@ def _rated(paths: Paths, ports: Tensor, levels: Levels) -> tuple[Tensor, Tensor]
 
 
 def _singular_vector(paths: Paths, ports: Tensor) -> Tensor:
-    """conj(u) at any length, as (B, S, Nr), after the direct link's entry if there is one.
+    """conj(u) (B, S, Nr), not normalised. With a direct link, its entry comes first.
 
     With Z (M*K, Nr) the transposed mode-3 unfolding, conj(u) is the top eigenvector of Z^H Z, a
     sum with one term for each port. For a large RIS it comes from the smaller Z Z^H instead.

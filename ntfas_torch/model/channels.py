@@ -60,7 +60,7 @@ class Channel:
     def draw_direct(self, draws: Draws, system: System) -> Tensor:
         """A direct link D (frames, N, K) of unit power, with the port covariance of H.
 
-        Each column is a random mix of the columns of an H of its own.
+        For each user, a separate H is drawn, and its columns are added with random weights.
         """
         weights = draws.normal("direct", system.users, system.ris_elements, 1)
         weights = weights * energy(weights).rsqrt()[..., None, None]
@@ -69,7 +69,7 @@ class Channel:
         return torch.cat([h @ mix for h, mix in zip(links, weights.unbind(1), strict=True)], -1)
 
     def stored_direct(self, draws: Draws) -> Tensor | None:
-        """D (frames, N, K) at its own level over the reflected path, if the model has one."""
+        """The model's own D (frames, N, K) at its stored level, or None if it has none."""
         return None
 
 
@@ -194,7 +194,10 @@ class Correlated(Rayleigh):
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         if system.ports != len(self._root):
-            self.port_covariance(system)  # raises, and names both sizes
+            raise InputError(
+                f"The port covariance is for {len(self._root)} ports, and the system has "
+                f"{system.ports}. Change system.ports, or give the covariance of this antenna."
+            )
         return _with_correlated_ports(self._root, *super().draw(draws, system))
 
 

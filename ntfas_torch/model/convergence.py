@@ -8,17 +8,18 @@ _MOST_VALUES = 2**22
 
 
 def mixing_rates(incidence: np.ndarray, codes: np.ndarray, composite: np.ndarray) -> np.ndarray:
-    """The factor (F,) by which an iteration shrinks the slowest error: the largest share."""
+    """The factor (F,) by which one iteration multiplies the error that decays most slowly."""
     return mixing_shares(incidence, codes, composite).max((1, 2), initial=0)
 
 
 def mixing_shares(incidence: np.ndarray, codes: np.ndarray, composite: np.ndarray) -> np.ndarray:
-    """The shares (F, K, K-1) of its slow errors that an iteration leaves, close to the solution.
+    """The factors (F, K, K-1) by which one iteration shrinks each slow error, near the solution.
 
-    These errors mix the users: X becomes (I + E) X, and the update of Phi takes up as much of A E
-    as follows each user's code, port by port. With P_l the projection on what follows user l's,
-    the shares are the eigenvalues of (A^H A)^-1 A^H P_l A but the largest. That is 1, and belongs
-    to the user's scale. This is exact for orthogonal rows in X.
+    The slow errors mix the users, so that X becomes (I + E) X. The update of Phi absorbs the part
+    of A E that follows each user's code at each port, and that part of the error remains. Let P_l
+    project on the signals that follow the code of user l. The factors are the eigenvalues of
+    (A^H A)^-1 A^H P_l A. The largest is 1 and is left out, because it only describes the user's
+    scale. The result is exact if the rows of X are orthogonal.
 
     Args:
         incidence: (N, I), 1 where block i sounds port n.
@@ -42,9 +43,10 @@ def mixing_shares(incidence: np.ndarray, codes: np.ndarray, composite: np.ndarra
 
 
 def typical_rate(incidence: np.ndarray, codes: np.ndarray, phases: np.ndarray) -> float:
-    """One rate q for seeded Rayleigh channels: that with their mean of (q / (1 - q))².
+    """A rate of convergence q that is typical of Rayleigh channels.
 
-    This is the error that a step leaves, over the step's energy, so slow frames count the most.
+    The error that remains after a step is (q / (1 - q))² times the energy of that step. This ratio
+    is averaged over some seeded channels, so that slow frames count the most.
     """
     ports, users, (slots, elements) = len(incidence), codes.shape[1], phases.shape
     size = ports * users * max(slots, elements, users * users)

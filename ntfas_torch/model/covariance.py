@@ -11,7 +11,7 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.model.system import LARGEST
 
 _PLANNING_ERROR = 1e-4
-"""The error variance of a sounded port for which ports are chosen: about that at 20 dB."""
+"""Ports are chosen for this error variance of a sounded port, which is about that at 20 dB."""
 
 
 def jakes_covariance(
@@ -111,13 +111,13 @@ def extension_errors(
 
 
 def spread_ports(covariance: np.ndarray, count: int) -> np.ndarray:
-    """The `count` ports that explain most of the others: a greedy choice, then swaps."""
+    """The `count` ports that best predict the others. They are added greedily, then exchanged."""
 
     def best_addition(chosen: list[int]) -> int:
         left = _unexplained(covariance, chosen, _PLANNING_ERROR)
         gain = (np.abs(left) ** 2).sum(0) / (left.diagonal().real.clip(0) + _PLANNING_ERROR)
         gain[chosen] = -1
-        # Mirror-image ports tie. Rounding makes every machine take the first.
+        # Mirror-image ports have equal gains. Rounding makes every machine take the first.
         return int(np.round(gain / max(gain.max(), 1e-300), 6).argmax())
 
     chosen: list[int] = []

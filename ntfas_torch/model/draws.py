@@ -34,7 +34,7 @@ def choose_device(name: str) -> torch.device:
     return torch.device(one_of("device", name, ["auto", "cpu", "cuda", *gpus]))
 
 
-@dataclass(unsafe_hash=True)  # not frozen, since frames hold one and Lightning rebuilds those
+@dataclass(unsafe_hash=True)  # not frozen, because Lightning rebuilds frames by assignment
 class Draws:
     """The source of randomness for frames `start` to `start + count - 1`.
 

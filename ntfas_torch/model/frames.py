@@ -92,10 +92,10 @@ class Effect:
 
 @dataclass(eq=False, repr=False)
 class Truth(TensorRecord):
-    """All that is random in F frames. It serves every protocol and every SNR.
+    """Everything that is random in F frames. The same truth serves every protocol and every SNR.
 
-    The channels are those at the start of the last slot, with the offset's turn in G and D: they
-    are what link design has to work with.
+    The channels are those at the start of the last slot, since link design has to work with them.
+    G and D include the phase by which the frequency offset has turned them until then.
 
     Attributes:
         ris_to_bs: H (F, N, Nr).
@@ -221,7 +221,7 @@ class Truth(TensorRecord):
         return phases
 
     def ramp(self, protocol: Protocol) -> Tensor:
-        """The offset's turn (F, K, T) within a slot, which is 1 at its first symbol."""
+        """The rotation (F, K, T) by the frequency offset within a slot. It starts at 1."""
         if self.cfo is None:
             return torch.ones_like(self.symbols)
         length, slots = self.symbols.shape[-1], math.prod(self._shape_under(protocol)[:2])

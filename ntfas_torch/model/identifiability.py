@@ -1,7 +1,7 @@
 """Whether a schedule determines the symbols and the cascade, and if not, why.
 
-The paper's four inequalities are necessary but not sufficient: where they alone hold, Algorithm 1
-can converge to garbage with a perfect fit.
+The paper's four inequalities are necessary but not sufficient: if only they hold, Algorithm 1
+can fit the frame perfectly with a wrong estimate.
 """
 
 import warnings
@@ -73,7 +73,8 @@ def warn_of_extension_floor(schedule: Schedule) -> None:
         warnings.warn(
             f"The aperture is too wide for {len(schedule.sounded_ports)} sounded ports: the NMSE "
             f"over all {schedule.num_ports} cannot fall below about {10 * np.log10(floor):.0f} dB "
-            "at any SNR. Raise system.blocks or system.rf_chains, or narrow the aperture.",
+            "at any SNR. Raise system.blocks or system.rf_chains, or use ports that are more "
+            "strongly correlated, as in a narrower aperture.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -91,7 +92,8 @@ def check_sounding(schedule: Schedule) -> None:
         raise IdentifiabilityError(
             f"{cause}, so their channel is unknown. Raise system.blocks to "
             f"{_enough_blocks(schedule)} or more, raise system.rf_chains, "
-            "lower system.ports, or give a port covariance (channel=jakes has one)."
+            "lower system.ports, or give a port covariance (channel=jakes and "
+            "channel=correlated have one)."
         )
     missing_share = covariance.diagonal().real[missing].sum() / ports
     if extension_floor(covariance, sounded) > max(0.99 * missing_share, TOLERABLE_FLOOR):
@@ -156,7 +158,10 @@ def _check_code_pairs(schedule: Schedule) -> None:
 
 
 def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
-    """The Jacobian's Gram matrix in X, with Phi eliminated, may lack only the K scale factors."""
+    """Raise unless the users' K scale factors are the only changes of X that Phi can absorb.
+
+    The test is the rank of the Jacobian's Gram matrix in X, after Phi has been eliminated.
+    """
     users, elements = schedule.users, schedule.ris_elements
     x, g = generic_values(0, users, symbols), generic_values(1, elements, users)
     information = np.zeros((users, symbols, users, symbols), complex)
@@ -199,7 +204,7 @@ def _mixing_rank(schedule: Schedule, g: np.ndarray) -> int:
 
 
 def _enough_blocks(schedule: Schedule) -> int:
-    """For two visits to each port."""
+    """The number of blocks in which every port is visited twice."""
     return -(-2 * schedule.num_ports // schedule.frame_shape[2])
 
 

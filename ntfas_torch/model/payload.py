@@ -1,4 +1,4 @@
-"""What the users send, where that is not random points: code words, given bits, or pilots."""
+"""What the users send in place of random symbols: code words, given bits, or pilots."""
 
 from dataclasses import dataclass, replace
 from typing import Any

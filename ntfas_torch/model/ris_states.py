@@ -10,9 +10,9 @@ from ntfas_torch.errors import InputError, OptionError
 
 MOST_STATES = 1024
 _LARGEST_GAIN_DB = 1.0
-"""A passive element gains nothing. This much is left to the error of a measurement."""
+"""A passive element cannot amplify. This much is allowed for the error of a measurement."""
 _TOLERANCE = 2e-3
-"""Of the strongest state. It admits coefficients that were saved with three decimals."""
+"""Relative to the strongest state. It admits coefficients that were saved with three decimals."""
 
 
 def named_states(name: str) -> np.ndarray | None:
@@ -57,7 +57,7 @@ def nearest_states(values: np.ndarray, states: np.ndarray) -> np.ndarray:
 
 
 def first_best(scores: np.ndarray) -> np.ndarray:
-    """Argmax over the last axis, for scores near 1 in size, such that rounding breaks no tie."""
+    """Argmax over the last axis, for scores near 1 in size, where near ties go to the first."""
     return (scores >= scores.max(-1, keepdims=True) - 1e-9).argmax(-1)
 
 

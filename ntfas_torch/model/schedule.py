@@ -33,7 +33,7 @@ class Schedule(Protocol):
     Arrays may be NumPy or torch. Gradients reach `phases` and `codes` if they require them.
     """
 
-    # What a schedule has that was pickled without them.
+    # Defaults for a schedule that was pickled by a release without these attributes.
     direct_link, symbols, references = False, System.symbols, System.references
     _is_reweighted = False
 
@@ -114,7 +114,7 @@ class Schedule(Protocol):
 
     @cached_property
     def convergence_rate(self) -> float:
-        """The share of its slowest error that an iteration of BALS leaves, on Rayleigh channels."""
+        """The factor by which a BALS iteration shrinks its slowest error on Rayleigh channels."""
         return typical_rate(self.incidence, self.code_values, self.phase_values)
 
     @cached_property

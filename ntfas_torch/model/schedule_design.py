@@ -109,7 +109,7 @@ def _ports_to_sound(system: System, covariance: np.ndarray) -> np.ndarray:
     revisited = max(visits // 2, system.rf_chains)
     if system.ports > revisited:
         subset = spread_ports(covariance, revisited)
-        # While a few revisits remain, sounding every port beats a poor extension.
+        # If some ports can still be revisited, sounding them all is better than a poor extension.
         if system.ports >= visits or extension_floor(covariance, subset) <= TOLERABLE_FLOOR:
             return subset
     return np.arange(system.ports)

@@ -13,9 +13,9 @@ RANK_TOLERANCE = 1e-11
 
 
 def surface_phases(schedule: Schedule) -> tuple[np.ndarray, int]:
-    """What is left of Theta to tell the elements apart, and its rank.
+    """The part of Theta that can tell the elements apart, and its rank.
 
-    A direct link is the same in every slot, and so takes the mean over the slots for itself.
+    A direct link is the same in every slot, so it absorbs the mean of Theta over the slots.
     """
     phases = schedule.phase_values
     if not schedule.direct_link:
@@ -25,7 +25,7 @@ def surface_phases(schedule: Schedule) -> tuple[np.ndarray, int]:
 
 
 def enough_slots(schedule: Schedule) -> int:
-    """The slots from which designed phases tell the elements apart on any channel."""
+    """The number of slots with which designed phases tell the elements apart on any channel."""
     return schedule.ris_elements + schedule.direct_link
 
 
@@ -71,7 +71,10 @@ def check_second_stage(schedule: Schedule) -> None:
 
 
 def _has_full_jacobian(phases: np.ndarray, ports: int, users: int) -> bool:
-    """The Jacobian's Gram matrix in G, with H eliminated, may lack only the Nr shared factors."""
+    """Whether the Nr factors that H and G share are the only changes of G that H can absorb.
+
+    The test is the rank of the Jacobian's Gram matrix in G, after H has been eliminated.
+    """
     elements = phases.shape[1]
     h, g = generic_values(0, ports, elements), generic_values(1, elements, users)
     overlap = phases.conj().T @ phases
@@ -81,7 +84,7 @@ def _has_full_jacobian(phases: np.ndarray, ports: int, users: int) -> bool:
         kept = np.kron(overlap, np.eye(users)) - cross @ np.linalg.solve(g_gram, cross.conj().T)
         information = np.kron(h_gram, np.ones((users, users))) * kept
         size = elements * np.abs(h_gram * overlap).max()
-        # Filling in the shared factors lets Cholesky decide, at a tenth of the eigenvalues' cost.
+        # With the shared factors filled in, Cholesky can test the rank, ten times as fast as eigh.
         own = g[:, :, None] * g[:, None].conj() / (np.abs(g) ** 2).sum(1)[:, None, None]
         blocks = np.einsum("rkrl->rkl", information.reshape(elements, users, elements, users))
         blocks += size * (own - RANK_TOLERANCE / elements * np.eye(users))

@@ -1,7 +1,8 @@
 """Whether sizes that are identifiable also work well, and the nearest ones that do.
 
-Nothing is decoded here. Two figures of a schedule and some typical channels foretell how far the
-two-stage receivers stay from the Cramér-Rao bound, and benchmarks/sizes.py puts them to the test.
+Nothing is decoded here. Two numbers, computed from a schedule and some typical channels, predict
+how far the two-stage receivers stay from the Cramér-Rao bound: `mixing_excess` for stage 1, and
+the equations per unknown for stage 2. benchmarks/sizes.py checks these predictions.
 """
 
 import math
@@ -24,8 +25,9 @@ from ntfas_torch.model.separability import check_second_stage, surface_phases
 from ntfas_torch.model.system import System
 
 _POOR_EXCESS, _GOOD_EXCESS = 0.24, 0.15
-"""Of `mixing_excess`: about 0.9 and 0.6 dB. Sizes that are chosen keep clear of the warning."""
+"""Values of `mixing_excess`. A warning starts at the first (0.9 dB), and `auto` aims at 0.6 dB."""
 _LEAST_SLACK = 1.2
+"""The equations that stage 2 needs for each unknown."""
 _WEAK_DIRECTION = 0.1
 """A direction of H or G with this share of the mean power counts as half a dimension."""
 _MOST_STEPS = 24
@@ -34,12 +36,12 @@ _SEARCHED_OFFSET = 1.0
 _OFFSET_MARGIN, _CLEARLY_APART = 1.25, 0.9
 """Chosen codes have less than this coherence, up to this factor beyond the searched offsets."""
 _MOST_USERS_AT_LOW_RANK = 24
-"""With more, the test of rank that each step needs would take seconds to minutes."""
+"""With more users, the rank test for each candidate size would take seconds to minutes."""
 
 
 @dataclass(frozen=True)
 class SizingContext:
-    """All but the sizes that decides a designed schedule, and how it fares.
+    """Everything except the sizes that decides a designed schedule, and how well it works.
 
     Attributes:
         ris_to_bs: some typical H (F, N, Nr).
@@ -62,14 +64,15 @@ class SizingContext:
 
 
 def flaws(schedule: Schedule, conditions: SizingContext) -> dict[str, str]:
-    """Why receivers would refuse this schedule or do poorly, by the size whose rise would help."""
+    """Why receivers would refuse this schedule or do poorly. Each key is the size to raise."""
     return _judge(schedule, conditions, _POOR_EXCESS)[0]
 
 
 def grown(system: System, conditions: SizingContext, free: Collection[str]) -> tuple[System, bool]:
-    """`system`, with the sizes in `free` raised until they help no more, and if it is flawless.
+    """Raise the sizes in `free` while that helps. Return the system, and whether it has no flaw.
 
-    Slots go to Nr, or Nr + 1 with a direct link: from there stage 2 works on any channel.
+    The slots are raised to Nr, or to Nr + 1 with a direct link. With that many, stage 2 works on
+    any channel.
     """
     for step in range(_MOST_STEPS):
         least = _least_blocks(system, conditions) if "blocks" in free else 0
@@ -95,25 +98,26 @@ def grown(system: System, conditions: SizingContext, free: Collection[str]) -> t
 
 
 def mixing_excess(schedule: Schedule, conditions: SizingContext) -> float:
-    """The error from stage 1's mixing of the users, over that which no receiver can avoid.
+    """The error from stage 1 mixing the users, divided by the error that no receiver can avoid.
 
-    In units of the noise in one well-determined unknown, an error of which an iteration leaves the
-    share q costs q / (1 - q), in Phi and again in the reference. The cascade has Nr(N+K-1) such
-    unknowns, and each user's scale costs T/R.
+    Errors are counted in units of the noise in one well-determined unknown. A mixing error that
+    each iteration multiplies by q costs q / (1 - q) units in Phi, and as many in the reference
+    symbols. The unavoidable error is one unit for each of the cascade's Nr(N+K-1) unknowns, and
+    T/R units for each user's scale.
     """
     h, g = conditions.ris_to_bs[:, schedule.sounded_ports], conditions.user_to_ris
     composite = schedule.phase_values @ (h[..., None] * g[:, None])
     shares = mixing_shares(schedule.incidence, schedule.code_values, composite).clip(0, 1 - 1e-6)
     (_, ports, elements), users, symbols = h.shape, schedule.users, schedule.symbols
     unavoidable = elements * (ports + users - 1) + users * symbols / schedule.references
-    skew = symbols / max(symbols - users, symbols / 4)  # of rows in X that are not orthogonal
+    skew = symbols / max(symbols - users, symbols / 4)  # the rows of X are not orthogonal
     return float(2 * skew * (shares / (1 - shares)).sum((1, 2)).mean() / unavoidable)
 
 
 def _judge(
     schedule: Schedule, conditions: SizingContext, most_excess: float, free: Collection[str] = ()
 ) -> tuple[dict[str, str], float]:
-    """The flaws and the excess. Blocks are not judged where another of `free` has to rise first."""
+    """The flaws and the `mixing_excess`. The blocks wait if another size in `free` must rise."""
     found, users, symbols = {}, schedule.users, schedule.symbols
     if users > 1 and symbols < users + 2:
         found["symbols"] = (
@@ -138,7 +142,7 @@ def _judge(
             f"costs bals and fast about {10 * math.log10(1 + excess):.1f} dB of NMSE."
         )
     elif covariance is not None and extension_floor(covariance, sounded) > TOLERABLE_FLOOR:
-        found["blocks"] = f"Its {len(sounded)} sounded ports say too little of the others."
+        found["blocks"] = f"The {len(sounded)} sounded ports predict the other ports poorly."
     return found, excess
 
 

@@ -203,7 +203,7 @@ def _candidate(protocol: str, ntfas: Schedule, seed: int, ris_states: Any) -> Sl
         np.tile(_slot_codes(blocks, users), (slots, 1)),
         (slots, blocks, chains),
         ntfas.port_covariance,
-        slowest_rate=0.95,  # a port sees few RIS patterns, so H and G part only slowly
+        slowest_rate=0.95,  # a port sees few RIS patterns, so H and G separate slowly
     )
 
 
@@ -216,7 +216,7 @@ def _slot_codes(slots: int, users: int) -> np.ndarray:
 
 
 def _shuffled_ports(rng: np.random.Generator, rows: int, chains: int, ports: int) -> np.ndarray:
-    """Even visits in random company. In a fixed cycle, a port would confuse the DFT's columns."""
+    """Ports with even visits in random order. In a fixed cycle, DFT columns would look alike."""
     visits, selection = np.zeros(ports), np.empty((rows, chains), np.int64)
     for row in selection:
         row[:] = np.sort((visits + rng.random(ports)).argsort()[:chains])

@@ -11,13 +11,13 @@ import numpy as np
 from ntfas_torch.model.ris_states import checked_states, first_best, nearest_states
 
 _FREE_STATES = "4bit"
-"""What the search gives a surface that takes any phase."""
+"""The states among which the search chooses if the surface can take any phase."""
 _RIDGE = 0.2
-"""Of a column's energy. H and G have fewer unknowns than the cascade, which helps as a ridge."""
+"""Relative to a column's energy. It stands for the gain from fitting H and G, not the cascade."""
 _MOST_STARTS = 64
 _MOST_SWEEPS = 12
 _WORK = 2**26
-"""Starts x sweeps x P x Nr², which the time follows. This much takes a few seconds."""
+"""The limit on starts x sweeps x P x Nr², to which the time is proportional: a few seconds."""
 
 
 def design_phases(
@@ -25,9 +25,9 @@ def design_phases(
 ) -> np.ndarray:
     """Theta (P, Nr), the same on every machine.
 
-    Any phase allowed, it has DFT columns if the slots suffice for that, and else seeded random
-    phases. A direct link takes the DFT's constant column for itself. With `ris_states`, or with a
-    direct link and P <= Nr, the entries are found by a search.
+    If any phase is allowed, Theta has DFT columns where there are enough slots, and seeded random
+    phases otherwise. With a direct link, the DFT's constant column is left out, since it could
+    not be told from D. With `ris_states`, or with a direct link and P <= Nr, a search finds it.
     """
     if ris_states is None and slots >= elements + direct_link:
         return _dft(slots, range(direct_link, elements + direct_link))
@@ -51,7 +51,7 @@ def _searched_phases(
     A direct link is one more column, of ones, that stays as it is and whose error does not count.
     """
     states, scale = np.array(listed), max(map(abs, listed))
-    # With few states the useful part of a column is its swing, which may be far below its energy.
+    # Only the differences between the states carry information, and they may be small.
     ridge = _RIDGE * slots * (np.abs(states[:, None] - states).max() / scale / 2) ** 2
     affordable = _WORK // (slots * elements * max(elements, 8 * len(states)))
     kept = min(max(affordable // 32, 1), _MOST_STARTS)
@@ -69,9 +69,10 @@ def _searched_phases(
 def _starts(
     slots: int, elements: int, direct_link: bool, states: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """Hadamard matrices in the two states farthest apart, the nearest to a DFT, then random ones.
+    """The starts of the search: Hadamard matrices, then a rounded DFT, then random matrices.
 
-    On a large surface, descent from a random start ends well short of orthogonal columns.
+    The Hadamard matrices use the two states that are farthest apart. They are needed because, on
+    a large surface, the descent from a random start ends far from orthogonal columns.
     """
     rng, columns = np.random.default_rng(0), elements + direct_link
     apart = first_best(np.abs(states[:, None] - states).ravel())
@@ -90,7 +91,7 @@ def _starts(
 
 
 def _hadamard(order: int) -> np.ndarray | None:
-    """Orthogonal columns of ±1, the first constant, if Paley's squares and doubling give them."""
+    """A Hadamard matrix with a constant first column, if Paley's or Sylvester's rule gives one."""
     prime = order - 1
     if order == 1:
         return np.ones((1, 1), np.int8)
@@ -135,7 +136,7 @@ def _sweep(phases: np.ndarray, elements: int, states: np.ndarray, ridge: float) 
 
 
 def _add_row(forms: np.ndarray, row: np.ndarray, counted: np.ndarray, sign: int) -> None:
-    """Update B and Q (2, S, columns, columns) in place for a row more or less: Sherman-Morrison."""
+    """Update B and Q (2, S, columns, columns) when a row is added or removed (Sherman-Morrison)."""
     u, v = forms @ row.conj()[..., None]
     step = sign * u / (1 + sign * (row[:, None] @ u).real)
     v = v - step * (np.abs(u[:, counted]) ** 2).sum(1, keepdims=True) / 2
@@ -144,7 +145,7 @@ def _add_row(forms: np.ndarray, row: np.ndarray, counted: np.ndarray, sign: int)
 
 
 def _improve_row(forms: np.ndarray, row: np.ndarray, elements: int, states: np.ndarray) -> None:
-    """Change the one entry that helps most, in each start's row (S, columns), while any does."""
+    """In each start's row (S, columns), change the entry that helps most, until none helps."""
     every = np.arange(len(row))
     diagonals = np.einsum("fsrr->fsr", forms).real[..., :elements, None]
     slopes = (forms @ row.conj()[..., None])[..., 0]
