@@ -29,7 +29,7 @@ from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.sizes import working_sizes
 from ntfas_torch.receivers.calibration import load_calibration
 from ntfas_torch.receivers.checkpoint import read_trained
-from ntfas_torch.receivers.facts import effect_limits, own_protocol, protocol_of
+from ntfas_torch.receivers.facts import effect_limits, has_method, own_protocol, protocol_of
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_of
 
 log = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ def _configure(
         offered |= {"design": design, "phase_bits": options.phase_bits}
         believed = scenario.schedule
     made = entry.build(scenario.device, scenario.channel, schedule=believed, **offered)
-    sends_pilots = inspect.ismethod(getattr(made, "pilots", None))
+    sends_pilots = has_method(made, "pilots", "system", "modulation")
     if short_schedule is not None and not (sends_pilots and own_protocol(made, believed) is None):
         raise OptionError(
             "shortest_frame is for a receiver that sends pilots, such as pilots, and that takes "

@@ -1,6 +1,7 @@
 """The paper's two-stage receiver, classical or unrolled."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -100,7 +101,7 @@ class BALSReceiver(Receiver):
         )
         self.stage2 = stage2
 
-    @property
+    @cached_property
     def fixed_depth(self) -> bool:
         """Whether it runs a set number of layers."""
         return self.first_stage.layers is not None

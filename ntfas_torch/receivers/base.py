@@ -1,7 +1,7 @@
 """What the receivers of the NTFAS protocol have in common."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ class Receiver(nn.Module):
         if symbols < self.schedule.users:  # longer frames were checked on construction
             self._check_identifiable(symbols)
 
-    @property
+    @cached_property  # unlike a property, it lets a user assign another value
     def modelled_effects(self) -> dict[str, float]:
         """The effects that its model allows for, by their options, each with its largest size."""
         return {"direct_db": math.inf} if self.schedule.direct_link else {}

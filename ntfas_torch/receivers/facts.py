@@ -56,10 +56,21 @@ def effect_limits(receiver: Any) -> dict[str, float] | None:
 
 def workspace_of(receiver: Any, system: System) -> int:
     """Complex entries for one frame. A module that does not say needs what its parts need."""
-    if inspect.ismethod(getattr(receiver, "workspace", None)):
+    if has_method(receiver, "workspace", "system"):
         return int(receiver.workspace(system))
     parts = receiver.children() if isinstance(receiver, nn.Module) else ()
     return max((workspace_of(part, system) for part in parts), default=0)
+
+
+def has_method(receiver: Any, name: str, *arguments: str) -> bool:
+    """Whether it has this method with so many arguments, and not another thing of that name."""
+    if not inspect.isroutine(method := getattr(receiver, name, None)):
+        return False
+    try:
+        inspect.signature(method).bind(*arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def has_fixed_depth(receiver: Any) -> bool:

@@ -1,7 +1,7 @@
 """The competing receiver: trilinear alternating least squares over H, G and X."""
 
 import warnings
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,7 +128,7 @@ class TrilinearReceiver(nn.Module):
         updates = TrilinearUpdates(self.schedule, received)
         return solve_frames(lambda batch: self._solve(batch, updates), received, reference)
 
-    @property
+    @cached_property
     def modelled_effects(self) -> dict[str, float]:
         """It allows for none."""
         return {}

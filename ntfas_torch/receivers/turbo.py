@@ -1,5 +1,6 @@
 """A receiver that uses the channel code to resolve each user's phase ambiguity."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,7 +16,6 @@ from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.base import Receiver
 from ntfas_torch.receivers.refined import RefinedReceiver
-from ntfas_torch.receivers.tracking import TrackingReceiver
 from ntfas_torch.solvers.turbo.decoding import CodeAid, DetectedSymbols, Words
 from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores, symbol_variance
 
@@ -56,7 +56,7 @@ class TurboReceiver(Receiver):
     ) -> None:
         if isinstance(base, Schedule):
             base = RefinedReceiver(base, "16psk" if modulation is None else modulation)
-        elif not isinstance(base, RefinedReceiver | TrackingReceiver):
+        elif not all(hasattr(base, method) for method in ("first_fit", "refit")):
             raise OptionError(
                 "TurboReceiver builds on a Schedule, a RefinedReceiver or a TrackingReceiver, not "
                 f"on a {type(base).__name__}."
@@ -67,13 +67,14 @@ class TurboReceiver(Receiver):
             raise InputError("turbo needs a channel code. Add code=ldpc.")
         super().__init__(base.schedule, own_stage2=base._has_own_stage2)
         self.base: Any = base
+        self.protocol = getattr(base, "protocol", None)
         self.constellation = base.constellation
         self.code, self.code_rate = code, code_rate
         self.passes = whole_number("passes", passes, most=100)
         self.turns = whole_number("turns", turns, least=0)
         self._links: dict[int, CodedLink] = {}
 
-    @property
+    @cached_property
     def modelled_effects(self) -> dict[str, float]:
         return dict(self.base.modelled_effects)
 

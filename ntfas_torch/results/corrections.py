@@ -109,6 +109,14 @@ CORRECTIONS = (
         ),
         may_mix=True,
     ),
+    Correction(
+        "data_aided_short_frames",
+        "The data-aided estimate was up to 2 dB too high in frames of fewer than 2K symbols.",
+        lambda run: (
+            run.runs("DataAided")
+            and 1 <= run.settings.get("system.symbols", 0) / run.settings.get("system.users", 1) < 2
+        ),
+    ),
 )
 """To correct a released result, add one entry."""
 

@@ -106,6 +106,20 @@ def test_the_mark_of_ignored_effects_follows_what_is_stated():
         rows({"mine": Wrapper(inner, modelled_effects="doppler")})
 
 
+@pytest.mark.filterwarnings("ignore::ntfas_torch.AccuracyWarning")
+def test_facts_can_be_assigned_and_their_names_may_mean_other_things():
+    class Older(BALSReceiver):
+        def __init__(self, schedule):
+            super().__init__(schedule)
+            self.fixed_depth, self.modelled_effects = 4, ["Clipping"]
+
+        def pilots(self):
+            raise AssertionError
+
+    row = rows({"mine": Older}, effects=[Clipping()], doppler=0.01)["mine"]
+    assert row["ignores"] == "doppler"
+
+
 def test_a_wrapper_can_ask_for_pilots():
     class OwnPilots(Wrapper):
         def pilots(self, system, modulation):
