@@ -70,7 +70,7 @@ def test_only_a_channel_that_the_extension_misses_draws_the_warning(channel, fit
         ({"blocks": [4, 4], "path": "r.npz"}, "Give one"),
         ({"blocks": [4, 0]}, "channel.blocks"),
         ({"blocks": [4, 4], "correlation": 1.5}, "channel.correlation"),
-        ({"blocks": [4, 4]}, "is for 8 ports"),
+        ({"blocks": [4, 4]}, "40 ports need"),
     ],
 )
 def test_bad_options_are_named(options, words):
