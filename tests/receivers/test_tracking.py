@@ -6,6 +6,7 @@ import torch
 from ntfas_torch import (
     AccuracyWarning,
     BALSReceiver,
+    Geometric,
     RefinedReceiver,
     Rician,
     System,
@@ -94,6 +95,19 @@ def test_it_is_no_worse_than_refined_where_y_hardly_has_rank_k(system, snr_db, o
     errors = score(tracked(frames, options["modulation"]), frames)
     assert errors.ber <= 1.05 * simpler.ber
     assert errors.nmse_db < simpler.nmse_db + 0.5
+
+
+@pytest.mark.parametrize(
+    ("system", "options"),
+    [
+        (System(), {"channel": Geometric(), "hardware": {"phase_noise_deg": 10}}),
+        (System(users=8, symbols=10), {"hardware": {"ris_states": "1bit"}}),
+    ],
+)
+def test_users_that_stand_still_are_not_taken_to_move(system, options):
+    frames = simulate(system, 16, 30, modulation="qpsk", seed=3, **options)
+    refined = RefinedReceiver(frames.schedule, "qpsk")(frames.received, frames.reference)
+    assert score(tracked(frames, "qpsk"), frames).nmse_db < score(refined, frames).nmse_db + 1.3
 
 
 def test_wrong_first_decisions_leave_no_floor():

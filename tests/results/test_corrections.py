@@ -97,3 +97,10 @@ def test_a_training_on_a_faulty_surface_is_not_resumed(tmp_path, run):
 
 def test_every_correction_has_a_name_of_its_own():
     assert len({correction.name for correction in CORRECTIONS}) == len(CORRECTIONS)
+
+
+def test_a_released_run_of_tracking_is_not_resumed(tmp_path):
+    compare(tmp_path, ["tracking"], design="none")
+    as_released(tmp_path)
+    with pytest.raises(InputError, match="tracking receiver lost frames"):
+        compare(tmp_path, ["tracking"], design="none", frames=8)

@@ -35,6 +35,10 @@ from ntfas_torch.solvers.tracking.updates import TrackUpdates
 _MOST_PASSES = 50
 _TOLERANCE = 1e-2
 """A fit stops once all further passes together would move it by this share of its noise."""
+DEVIATIONS = 5
+"""A misfit counts once it is this many standard deviations above what noise explains."""
+_SHARED_ERRORS = 2
+"""A margin for errors at the surface, which all users share while the evidence adds them up."""
 _LEAST_NOISE_SHARE = 1e-4
 """This keeps the Wiener filter regular when there is no noise and rows of X are dependent."""
 
@@ -173,15 +177,26 @@ class Tracker:
     @torch.no_grad()
     def _best_hypothesis(self, sounding: Sounding, track: Track) -> Tensor:
         """The index (B,) of the Doppler shift with the highest evidence, given the track's H."""
+        # A shortened step would count the present fit as data, and so favour its hypothesis.
+        share = real_diagonal(sounding.coupling)
+        sounding = sounding._replace(
+            coupling=sounding.coupling / share.unsqueeze(-1), noise=sounding.noise / share.square()
+        )
         rows, variance, ridge = self._linearised(sounding, track)
         hypotheses = [
             curves[None, ..., :width].flatten(1, 2)
             for curves, width in zip(self._curves, self._widths, strict=True)
         ]
-        costs = []
-        for misfit, log_volume in self._solver.evidence(
+        evidence = self._solver.evidence(
             self._solver.centred(rows), track.ris_to_bs, sounding.surface, hypotheses, ridge
-        ):
+        )
+        # What even the fastest hypothesis leaves, such as phase noise, has passed through H. So it
+        # averages out less than white noise does, and would otherwise be taken for motion.
+        size, gain = rows.shape[3:].numel(), self._solver.error_gain(track.ris_to_bs)
+        left = (evidence[0][0][..., 0, 0] / size).minimum(variance)
+        excess = (left - sounding.noise * (1 + DEVIATIONS / size**0.5)).clamp_min(0)
+        variance, costs = variance + _SHARED_ERRORS * (gain.unsqueeze(1) - 1) * excess, []
+        for misfit, log_volume in evidence:
             misfit = misfit / variance[..., None, None]
             step, curvature = self._offset_step(misfit, track.cfo)
             cost = misfit[..., 0, 0] - step.square() * curvature + curvature.log() / 2

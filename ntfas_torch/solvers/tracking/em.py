@@ -17,10 +17,8 @@ from ntfas_torch.linalg import energy, inner, positive, real_diagonal, row_gram,
 from ntfas_torch.solvers.em.alphabet import Alphabet, Beliefs
 from ntfas_torch.solvers.em.step import expected_gram
 from ntfas_torch.solvers.tracking.acquisition import Acquisition, log_density, ramp, scatter
-from ntfas_torch.solvers.tracking.channel_fit import Sounding, Track, Tracker, corrected
+from ntfas_torch.solvers.tracking.channel_fit import DEVIATIONS, Sounding, Track, Tracker, corrected
 
-_DEVIATIONS = 5
-"""A misfit counts once it is this many standard deviations above what noise explains."""
 _TOLERABLE_MISFIT = 0.01
 """The share of a user's reflected power that the model may miss, beyond the noise."""
 _TOLERABLE_SCATTER = 1e-3
@@ -189,8 +187,8 @@ class TrackRounds:
             # A user that was never found shows in no user's misfit, but stays in the residual.
             residual = batch.energy - inner(detection.symbols, detection.matched)
             residual = residual - 16 * torch.finfo(noise.dtype).eps * batch.energy
-            left_in_y = residual - noise * ((rows - users) * length + _DEVIATIONS * rows)
-            left_in_a = misfit - sounding.noise * (1 + _DEVIATIONS / rows**0.5)
+            left_in_y = residual - noise * ((rows - users) * length + DEVIATIONS * rows)
+            left_in_a = misfit - sounding.noise * (1 + DEVIATIONS / rows**0.5)
             unexplained = (left_in_a / positive(reflected)).amax(1)
             unexplained = unexplained.maximum(
                 left_in_y / positive(reflected.sum(1) * rows * length)
@@ -222,5 +220,5 @@ def _is_noise(spread: Tensor, fit: TrackState, strict: bool) -> Tensor:
     if strict:
         allowed = fit.variance * (1 + 3 * chance)
     else:
-        allowed = fit.variance * (1.3 + _DEVIATIONS * chance) + _TOLERABLE_SCATTER
+        allowed = fit.variance * (1.3 + DEVIATIONS * chance) + _TOLERABLE_SCATTER
     return (spread < allowed).flatten(1).all(1)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, einsum
 
 from ntfas_torch.bals.least_squares import LeastSquares
-from ntfas_torch.linalg import positive, real_diagonal, solve, squared_magnitude
+from ntfas_torch.linalg import energy, positive, real_diagonal, row_gram, solve, squared_magnitude
 
 
 class Motion(NamedTuple):
@@ -81,6 +81,16 @@ class TrackUpdates:
         if not self.direct_link:
             return rows
         return rows - self.direct(rows)[..., self._ports].unsqueeze(-2)
+
+    def error_gain(self, ris_to_bs: Tensor) -> Tensor:
+        """How much more an error at the surface disturbs G than white noise of its power (B,).
+
+        It is 1 if the M ports of a block have orthogonal rows in H, and M if the rows are parallel.
+        """
+        gram = row_gram(ris_to_bs[:, self._ports])
+        return (
+            gram.shape[-1] * energy(gram, 3) / positive(real_diagonal(gram).sum(-1).square().sum(1))
+        )
 
     def motion(
         self, rows: Tensor, ris_to_bs: Tensor, surface: Tensor, curves: Tensor, ridge: Tensor
