@@ -45,10 +45,14 @@ def summarise(
         )
     elif "converged" in results and not fixed_depth:
         _warn(ok & ~results["converged"], "did not converge, so their estimates may be far off")
+    covariance = ""
+    if len(np.unique(recording.selection)) < system.ports:
+        covariance = ". Also check the aperture or the port covariance, which may not fit"
     _warn(
         results["is_misfit"],
         "leave more than noise would, so the model does not fit the data. Check the order of Y's "
-        "axes, and that Theta, C and the ports are those that were applied, without a conjugate",
+        "axes, and that Theta, C and the ports are those that were applied, without a conjugate"
+        + covariance,
     )
     _warn(
         results["is_coloured"],

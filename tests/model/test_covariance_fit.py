@@ -37,12 +37,17 @@ def test_a_covariance_that_does_not_fit_is_announced_with_a_fix_that_works(tmp_p
     np.savez(tmp_path / "line.npz", R=jakes_covariance(40, 2))
     options = "system.ports=40", f"covariance.path={tmp_path / 'line.npz'}", "receivers=[fast]"
     options += "snr_db=20", "frames=16", "design=none", "system.symbols=20", "workers=1"
+    options += ("export.frames=4",)
     printed = run("evaluate", *options, f"output={tmp_path / 'a'}")
     assert "does not fit the channel" in printed
     assert float(rows(tmp_path / "a")[0]["nmse_db"]) > -1
     ((fix, _),) = offers(printed)
     assert "does not fit" not in run("evaluate", *options, *fix, f"output={tmp_path / 'b'}")
     assert float(rows(tmp_path / "b")[0]["nmse_db"]) < -28
+
+    decode = "decode", f"input={tmp_path / 'b' / 'frames_snr20.mat'}"
+    assert "may not fit" in run(*decode, "aperture=0.7", f"output={tmp_path / 'wrong.mat'}")
+    assert "may not fit" not in run(*decode, "aperture=2", f"output={tmp_path / 'right.mat'}")
 
 
 @pytest.mark.parametrize(

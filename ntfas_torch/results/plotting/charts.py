@@ -130,7 +130,8 @@ def make_chart(rows: Sequence[Row], metric: Metric, against: str) -> Chart | Non
 
 def is_number(name: str, value: Any) -> bool:
     """Whether the value has a place on a scale. Seeds and users are labels, not quantities."""
-    return type(value) in (int, float) and math.isfinite(value) and name not in ("seed", "user")
+    is_label = name in ("seed", "site_seed", "user")
+    return type(value) in (int, float) and math.isfinite(value) and not is_label
 
 
 def _in_order(rows: Sequence[Row], along: str) -> list[Row]:
