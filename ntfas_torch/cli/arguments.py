@@ -6,15 +6,10 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from ntfas_torch import schema
 from ntfas_torch.options.schema import shipped_names
 
-_TEXT = re.compile(
-    r"calibration|(.*\.)?(input|output|checkpoint|path|label|_target_|axes|names\.\w+)"
-    r"|(model|catalog\.\w+)\.(init|damping|prior|stage2)"
-)
-_FILE_LISTS = re.compile(r"input|.*\.path")
 _NUMBER = re.compile(r"[\d.]+")
-_LISTS = ("snr_db", "receivers")
 
 
 def is_multirun(arguments: Sequence[str]) -> bool:
@@ -28,27 +23,19 @@ def protected(argument: str, multirun: bool) -> str:
     """
     key, equals, value = argument.partition("=")
     name = key.lstrip("+")
+    kind = "text" if name in ("hydra.run.dir", "hydra.sweep.dir") else schema.kind_of(name)
     if not equals or key.startswith(("-", "~")) or value == "null" or _is_quoted(value):
         return argument
     if name.startswith(("sweep.", "sweep_each.")) and value.startswith("["):
         return argument
     if name == "channel.normalise":  # which any model takes, also where its file has no such key
         return f"++{name}={value}"
-    if name in ("code_rate", "hardware.ris_states") and not value.startswith("["):
-        parts = value.split(",") if multirun and not _exists(value) else [value]
-        return (
-            f"{key}={','.join(each if _NUMBER.fullmatch(each) else quoted(each) for each in parts)}"
-        )
-    if _FILE_LISTS.fullmatch(name) and re.fullmatch(r"\[.*\]", value) and not _exists(value):
-        lists = re.split(r"(?<=\]),(?=\[)", value) if multirun else [value]
-        paths = ([part.strip() for part in each[1:-1].split(",")] for each in lists)
-        safe = (",".join(p if _is_quoted(p) else quoted(p) for p in each) for each in paths)
-        return f"{key}={','.join(f'[{each}]' for each in safe)}"
-    if _TEXT.fullmatch(name) or name in ("hydra.run.dir", "hydra.sweep.dir"):
-        if re.search(r"\$\{[\w.]+(:[^}]*)?\}", value):  # an interpolation is meant
+    if kind in ("text", "path", "paths", "mixed") and not (kind == "mixed" and value[:1] == "["):
+        if re.search(r"\$\{[\w.]+(:[^}]*)?\}", value) and value[0] != "[":  # an interpolation
             return f"{key}={quoted(value, literal=False)}"
         sweeps = multirun and name != "output" and not _exists(value)
-        return f"{key}={','.join(map(quoted, value.split(',') if sweeps else [value]))}"
+        parts = _swept_values(value) if sweeps else [value]
+        return f"{key}={','.join(_protected_text(part, kind) for part in parts)}"
     if name == "channel" and value.replace(",", "").isalpha():
         return f"{key}={_known_in_lower_case(value)}"
     if name == "receivers" and re.fullmatch(r"\[?\w+( +\w+)+\]?", value):  # as in MATLAB
@@ -56,7 +43,7 @@ def protected(argument: str, multirun: bool) -> str:
     grammar = (multirun and "," in value) or "$" in value or re.match(r"(range|choice)\(", value)
     if name == "snr_db" and not grammar:
         return f"{key}={quoted(value)}"  # read later, in MATLAB's syntax too
-    if name in _LISTS and not multirun and "," in value and not value.startswith("["):
+    if kind == "list" and not multirun and "," in value and not value.startswith("["):
         return f"{key}=[{value}]"
     if name == "modulation" and not value.isascii():
         return f"{key}={quoted(value)}"
@@ -68,6 +55,22 @@ def quoted(text: str, *, literal: bool = True) -> str:
     if literal:
         text = re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + r"\${", text)
     return QuotedString(text, Quote.single).with_quotes()
+
+
+def _swept_values(text: str) -> list[str]:
+    """The values of `a,b` or `choice(a,b)`. A comma within square brackets separates none."""
+    if choice := re.fullmatch(r"choice\((.*)\)", text):
+        text = re.sub(r",\s+", ",", choice[1])
+    return re.split(r",(?![^\[]*\])", text)
+
+
+def _protected_text(value: str, kind: str) -> str:
+    if value == "null" or _is_quoted(value) or (kind == "mixed" and _NUMBER.fullmatch(value)):
+        return value
+    if kind == "paths" and re.fullmatch(r"\[.*\]", value) and not _exists(value):
+        paths = (part.strip() for part in value[1:-1].split(","))
+        return f"[{','.join(path if _is_quoted(path) else quoted(path) for path in paths)}]"
+    return value if kind == "mixed" and value[:1] == "[" else quoted(value)
 
 
 def _known_in_lower_case(names: str) -> str:

@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ntfas_torch import __version__
+from ntfas_torch import __version__, schema
 from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.cli.arguments import is_multirun, protected, quoted
 from ntfas_torch.cli.console import notices, plain_errors
@@ -161,7 +161,8 @@ def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...], jobs
         with nullcontext() if multirun else plain_errors(), notices():
             given: Any = OmegaConf.to_container(config)
             check_names(command, given)
-            whole = OmegaConf.create(with_defaults(given, default_options(command)))
+            given = schema.normalised(with_defaults(given, default_options(command)), command)
+            whole = OmegaConf.create(given)
             run(
                 Job(whole, typed, (*swept, *in_file) if multirun else (), None if in_file else jobs)
             )

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntfas_torch import schema
 from ntfas_torch.checks import one_of
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.decoding.hints import distance_to_points, suggest_models
@@ -45,6 +46,7 @@ log = logging.getLogger(__name__)
 
 def decode(options: Mapping[str, Any]) -> None:
     """Read `input`, run the receiver, print what it found, and write `output`."""
+    options = schema.checked(options, "decode")
     if options["input"] is None or options["output"] is None:
         raise InputError("Name both files: ntfas-decode input=frames.mat output=estimates.mat")
     entry, output = _entry(options), str(options["output"])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ntfas_torch import schema
 from ntfas_torch.experiments.batches import batch_size
 from ntfas_torch.experiments.method_setup import ConfiguredMethod, build_methods
 from ntfas_torch.experiments.methods import FrameBatch
@@ -20,7 +21,6 @@ from ntfas_torch.options.codes import build_coding, code_entry
 from ntfas_torch.options.metrics import MetricOptions
 from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.options.targets import digest, digests
-from ntfas_torch.options.values import flatten
 from ntfas_torch.receivers.facts import decides_rotation, has_fixed_depth
 from ntfas_torch.results.columns import RESERVED_NAMES
 
@@ -152,6 +152,7 @@ def build_case(
 
     `joining` receivers are added to the default ones, and `jobs` share the device.
     """
+    options = schema.checked(options)
     own, scenario = CaseOptions.parse(options, joining), build_scenario(options, typed)
     metrics = MetricOptions.parse(options, RESERVED_NAMES)
     system, design = scenario.system, own.design
@@ -162,19 +163,15 @@ def build_case(
     payload = Payload(system, build_coding(own.code, own.code_rate, system, scenario.constellation))
     methods = build_methods(own, scenario, payload, design)
 
-    settings = scenario.settings | {key: options[key] for key in ("design", "phase_bits", "depth")}
-    files = scenario.digests | {"schedule": _schedule_digest(scenario)}
-    settings, files = {**settings, **metrics.settings}, {**files, **metrics.digests}
+    settings = scenario.settings | schema.settings(options, schema.RESULTS)
+    files = {**scenario.digests, "schedule": _schedule_digest(scenario), **metrics.digests}
     workspaces = [configured.method.workspace for configured in methods.values()]
     for name in methods:
         settings |= own.entries[name].settings
         files |= own.entries[name].digests()
-    if own.detector != "optimal":  # a run from before the option existed must still agree
-        settings["detector"] = own.detector
     if own.calibration is not None:
-        settings["calibration"], files["calibration"] = own.calibration, digest(own.calibration)
+        files["calibration"] = digest(own.calibration)
     if payload.coding is not None:
-        settings |= flatten({"code": own.code, "code_rate": own.code_rate})
         files |= digests("code", code_entry(own.code) or {})
         workspaces.append(payload.coding.workspace() // 4)
     return Case(

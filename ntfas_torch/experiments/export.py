@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ntfas_torch.checks import one_of, whole_number
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments.case import Case
 from ntfas_torch.io.frames import Recording
@@ -16,11 +16,11 @@ _MOST_BYTES = 2**31 - 2**10
 
 def checked_export(options: Mapping[str, Any], case: Case) -> tuple[int, str]:
     """How many frames to export, and the files' suffix."""
-    count = min(whole_number("export.frames", options["frames"], least=0), len(case.frames))
+    count = min(schema.check("export.frames", options["frames"]), len(case.frames))
     most = _MOST_BYTES // (case.scenario.system.largest_array * case.scenario.dtype.itemsize)
     if count > most:
         raise InputError(f"export.frames can be at most {most:,} here, which fills 2 GiB.")
-    return count, one_of("export.format", options["format"], ("mat", "npz"))
+    return count, schema.check("export.format", options["format"])
 
 
 def export_frames(case: Case, count: int, suffix: str, stem: Path) -> None:

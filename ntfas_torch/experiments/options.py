@@ -4,17 +4,15 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from ntfas_torch.checks import one_of, switch, whole_number
-from ntfas_torch.errors import InputError, OptionError
-from ntfas_torch.link.design import METHODS
-from ntfas_torch.link.detectors import DETECTORS
-from ntfas_torch.link.phases import phase_levels
+from ntfas_torch import schema
+from ntfas_torch.checks import one_of
+from ntfas_torch.errors import InputError
 from ntfas_torch.options.receiver_config import ReceiverConfig, with_checkpoint
 from ntfas_torch.options.values import snr_points
 from ntfas_torch.receivers.checkpoint import read_trained
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
 
-MOST_FRAMES = 10**9
+MOST_FRAMES = schema.declared()["frames"].range.most
 
 
 @dataclass(frozen=True)
@@ -47,8 +45,7 @@ class CaseOptions:
     @classmethod
     def parse(cls, options: Mapping[str, Any], joining: Collection[str] = ()) -> Self:
         """`joining` receivers are added to the default ones."""
-        phase_levels(options["phase_bits"])
-        design = one_of("design", options["design"], ("none", *METHODS))
+        options = schema.checked(options)
         named = options["receivers"] is not None
         names = options["receivers" if named else "default_receivers"]
         names = [*(names if isinstance(names, list) else [names]), *(() if named else joining)]
@@ -66,20 +63,20 @@ class CaseOptions:
         return cls(
             snr_db=snr_points(options["snr_db"], noise_free=True),
             frames=_own_frames(options),
-            target_errors=_count(options, "target_errors", None),
+            target_errors=options["target_errors"],
             entries=with_checkpoint(entries, options["checkpoint"]),
             named=named,
             checkpoint=options["checkpoint"],
             calibration=options.get("calibration"),
             depth=options["depth"],
-            design=None if design == "none" else design,
+            design=None if options["design"] == "none" else options["design"],
             phase_bits=options["phase_bits"],
             code=options.get("code"),
             code_rate=options.get("code_rate", 0.5),
-            per_user=switch("per_user", options.get("per_user", False)),
-            batch_size=_count(options, "batch_size", "auto"),
-            memory_mb=_count(options, "memory_mb", "auto"),
-            detector=one_of("detector", options.get("detector", "optimal"), DETECTORS),
+            per_user=options.get("per_user", False),
+            batch_size=_count(options, "batch_size"),
+            memory_mb=_count(options, "memory_mb"),
+            detector=options.get("detector", "optimal"),
         )
 
 
@@ -92,13 +89,9 @@ class RunOptions:
 
     @classmethod
     def parse(cls, options: Mapping[str, Any], swept: Collection[str]) -> Self:
-        for name, value in options.get("figures", {}).items():
-            switch(f"figures.{name}", value)
         against, choices = options["plot_against"], ["snr_db", "seconds", *swept]
         names = against if isinstance(against, list) else [against]
-        workers = _count(options, "workers", "auto")
-        if workers is not None and workers > 1024:
-            raise OptionError(f"workers must be at most 1,024, not {workers}.")
+        workers = _count(options, "workers")
         return cls(workers, [one_of("plot_against", name, choices) for name in names])
 
 
@@ -111,15 +104,13 @@ def _with_trained(names: list[str], checkpoint: str) -> list[str]:
     return names if kind is None or kind.catalog_name in names else [kind.catalog_name, *names]
 
 
-def _count(options: Mapping[str, Any], name: str, absent: str | None) -> int | None:
-    value = options.get(name, absent)
-    return None if value == absent else whole_number(name, value)
+def _count(options: Mapping[str, Any], name: str) -> int | None:
+    value = schema.check(name, options.get(name, "auto"))
+    return None if value == "auto" else value
 
 
 def _own_frames(options: Mapping[str, Any]) -> range:
-    frames = whole_number("frames", options["frames"], most=MOST_FRAMES)
-    shards = whole_number("shards", options["shards"])
-    shard = whole_number("shard", options["shard"], least=0)
+    frames, shards, shard = options["frames"], options["shards"], options["shard"]
     if shard >= shards:
         raise InputError(
             f"shard={shard} does not exist: of shards={shards}, it runs from 0 to {shards - 1}."

@@ -1,12 +1,12 @@
 """What a user has to know before the run: options that do nothing, and models that do not hold."""
 
 import logging
-import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
+from ntfas_torch import schema
 from ntfas_torch.experiments.case import Case
-from ntfas_torch.experiments.sweep_points import SweepPoint, value_of
+from ntfas_torch.experiments.sweep_points import SweepPoint
 from ntfas_torch.link.rate import rate_leaves_out
 
 log = logging.getLogger(__name__)
@@ -63,29 +63,12 @@ def _why_unused(name: str, variant: SweepPoint, case: Case, typed: Collection[st
     group, _, rest = name.partition(".")
     options = variant.options
     is_of_checkpoints = options["checkpoint"] and "depth" not in {*typed, *options["sweep"]}
-    if group in ("depth", "phase_bits", "memory_mb") and value_of(options, group) in (None, "auto"):
-        return None
     if group == "catalog" and rest and (entry := rest.partition(".")[0]) not in case.methods:
         # The untrained network follows the options of the trained one.
         if not (entry == "unrolled" and "unrolled_untrained" in case.methods):
             return f"{entry} is not among the receivers"
-    elif group == "depth" and not is_of_checkpoints:
-        if options["depth"] not in [
-            each for key, each in case.settings.items() if key.startswith("catalog.")
-        ]:
+    elif group == "depth" and options["depth"] is not None and not is_of_checkpoints:
+        in_use = [each for key, each in case.settings.items() if key.startswith("catalog.")]
+        if options["depth"] not in in_use:
             return "it sets the layers of unrolled, which is not among the receivers"
-    elif group == "phase_bits" and case.design is None:
-        return "it is for link design, and design=none. For the sounding, use hardware.ris_states"
-    elif group == "detector" and case.design is None:
-        return "it is for the spectral efficiency, and design=none"
-    elif group == "switch_time" and case.metrics.targets.coherence is None:
-        return "it is part of the net spectral efficiency, which needs the option coherence"
-    elif group in ("outage_rate", "coherence") and options[group] and min(case.snr_db) == math.inf:
-        return "there is no spectral efficiency without noise"
-    elif group == "code_rate" and (case.payload is None or case.payload.coding is None):
-        return "there is no code. Add code=ldpc"
-    elif group == "memory_mb" and options["batch_size"] != "auto":
-        return "batch_size is given"
-    elif group in ("schedule", "covariance") and rest and rest not in ("path", "direct_link"):
-        return None if options[group]["path"] else f"there is no {group}.path"
-    return None
+    return schema.why_unused(name, {**options, "snr_db": case.snr_db})

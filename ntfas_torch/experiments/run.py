@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 from ntfas_torch.experiments import export, workers
 from ntfas_torch.experiments.case import Case, build_case
@@ -21,8 +22,6 @@ from ntfas_torch.results.plotting.figures import file_patterns
 from ntfas_torch.results.publish import PRODUCTS, publish_run, update_tables
 from ntfas_torch.results.results import Results
 from ntfas_torch.results.store import ScoreFile
-
-_SPLITTING = ("frames", "shard", "shards", "target_errors")
 
 log = logging.getLogger(__name__)
 
@@ -110,12 +109,15 @@ def _record(
     cases: Sequence[Case],
 ) -> dict[str, Any]:
     """The content of `run.json`. Its identity has files' digests in place of their paths."""
-    identity = {key: options[key] for key in _SPLITTING}
+    extent = [each for each in schema.declared().values() if each.role is schema.EXTENT]
+    identity = {each.name: options[each.name] for each in extent if each.per_run}
     records = []
     for index, ((swept, _, varied), case) in enumerate(zip(variants, cases, strict=True)):
         decisive = {"snr_db": case.snr_db, "receivers": list(case.methods), **case.settings}
         decisive |= {key: f"one with digest {value}" for key, value in case.digests.items()}
-        decisive |= {"gpu": case.gpu, "per_user": case.per_user or None}
+        in_use = schema.settings(variants[index].options, schema.EXTENT)
+        decisive |= {each.name: in_use.get(each.name) for each in extent if not each.per_run}
+        decisive["gpu"] = case.gpu
         prefix = f"in case {index}, " if index else ""
         identity |= {prefix + key: value for key, value in decisive.items()}
         records.append({"swept": swept, **({"varied": varied} if varied else {}), **case.record()})

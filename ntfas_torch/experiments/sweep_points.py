@@ -6,13 +6,14 @@ from collections.abc import Collection, Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 from ntfas_torch.options.checkpoint_files import checkpoint_columns, checkpoint_files
 from ntfas_torch.options.compose import resolved
 
 MOST_CASES = 1000
-PER_RUN = ("snr_db", "receivers", "frames", "shard", "shards", "target_errors", "output", "workers")
-"""Options that never become a column."""
+PER_RUN = tuple(name for name, option in schema.declared().items() if option.per_run)
+"""The options that all cases of a run share. They never become a column."""
 
 
 class SweepPoint(NamedTuple):
@@ -98,7 +99,7 @@ def _axes(
         for name in names:
             if name in PER_RUN or isinstance(value_of(base, name), dict):
                 raise InputError(f"{option} cannot vary {name}. Use a multirun: -m {name}=a,b.")
-        axes.append([dict(zip(names, row, strict=True)) for row in rows])
+        axes.append([schema.normalised(dict(zip(names, row, strict=True))) for row in rows])
     return axes
 
 

@@ -2,19 +2,10 @@
 
 from dataclasses import dataclass
 
-from ntfas_torch.checks import whole_number
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 
-LARGEST = {
-    "users": 64,
-    "ports": 4096,
-    "rf_chains": 256,
-    "ris_elements": 4096,
-    "blocks": 1024,
-    "slots": 8192,
-    "symbols": 1_000_000,
-    "references": 1_000_000,
-}
+LARGEST = {name: int(option.range.most) for name, option in schema.members("system").items()}
 LARGEST_ARRAY = 2**27
 """The most entries in any one array of a single frame: 1 GiB in single precision."""
 
@@ -44,9 +35,8 @@ class System:
     references: int = 1
 
     def __post_init__(self) -> None:
-        for name, largest in LARGEST.items():
-            size = whole_number(f"system.{name}", getattr(self, name), most=largest)
-            object.__setattr__(self, name, size)
+        for name in LARGEST:
+            object.__setattr__(self, name, schema.in_range(f"system.{name}", getattr(self, name)))
         if self.rf_chains > self.ports:
             raise InputError(
                 f"{self.rf_chains} RF chains cannot read {self.ports} ports: each needs its own. "

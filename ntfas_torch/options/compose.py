@@ -10,6 +10,7 @@ import torch
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from ntfas_torch import schema
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import OptionError
 from ntfas_torch.io.atomic import expand_home
@@ -51,7 +52,7 @@ def compose(command: str, /, **keywords: Any) -> tuple[dict[str, Any], frozenset
         typed -= {
             f"system.{key}" for key, size in asdict(system).items() if size == getattr(System, key)
         }
-    return options, frozenset(typed)
+    return schema.normalised(options, command), frozenset(typed)
 
 
 def resolved(options: Mapping[str, Any]) -> dict[str, Any]:

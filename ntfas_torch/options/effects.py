@@ -1,53 +1,49 @@
-"""From the options `direct_db`, `doppler`, `hardware` and `effects` to the effects that are on."""
+"""From the options to the effects that are on. The schema says which option names which effect."""
 
 from collections.abc import Mapping
+from pkgutil import resolve_name
 from typing import Any
 
+from ntfas_torch import schema
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import OptionError
-from ntfas_torch.model.effects import (
-    DirectLink,
-    Effect,
-    FrequencyOffset,
-    Mobility,
-    PhaseNoise,
-    Quantiser,
-    SurfaceError,
-)
+from ntfas_torch.model.effects import Effect
 from ntfas_torch.options.targets import build
 
 IDEAL_HARDWARE: dict[str, Any] = {
-    "cfo": 0,
-    "ris_states": None,
-    "ris_error_deg": 0,
-    "ris_error_db": 0,
-    "phase_noise_deg": 0,
-    "adc_bits": None,
+    name: option.off for name, option in schema.members("hardware").items()
 }
 
 
-def build_effects(direct_db: Any, doppler: Any, hardware: Any, own: Any = ()) -> tuple[Effect, ...]:
-    """The effects in the order in which they act. The user's `own` come before the quantiser.
-
-    Those are `Effect`s, or entries with a `_target_`, in a list or by name.
-    """
+def effects_of(options: Mapping[str, Any]) -> tuple[Effect, ...]:
+    """The effects that nested options switch on, in the order of their declarations."""
+    hardware = options.get("hardware", {})
     if not isinstance(hardware, Mapping):
         raise OptionError(f"hardware is a group of options, and cannot be {hardware!r}.")
     for name in hardware:
         one_of("option", f"hardware.{name}", [f"hardware.{each}" for each in IDEAL_HARDWARE])
-    given = IDEAL_HARDWARE | {name: size for name, size in hardware.items() if size is not None}
-    # Each is built even where it is off, so that a wrong value is never passed over.
-    sized = [
-        (Mobility(0 if doppler is None else doppler), Mobility(0)),
-        (FrequencyOffset(given["cfo"]), FrequencyOffset(0)),
-        (SurfaceError(given["ris_error_deg"], given["ris_error_db"]), SurfaceError()),
-        (PhaseNoise(given["phase_noise_deg"]), PhaseNoise(0)),
-    ]
-    return (
-        *([] if direct_db is None else [DirectLink(direct_db)]),
-        *(effect for effect, off in sized if effect != off),
-        *_own_effects(own),
-        *([] if given["adc_bits"] is None else [Quantiser(given["adc_bits"])]),
+    by_effect: dict[str, list[schema.Option]] = {}
+    for option in schema.declared().values():
+        if option.effect or option.name == "effects":
+            by_effect.setdefault(option.effect or "own", []).append(option)
+    effects = []
+    for path, declared in by_effect.items():
+        if path == "own":
+            effects += _own_effects(options.get("effects", ()))
+            continue
+        sizes = [each.check(schema.value_in(options, each.name)) for each in declared]
+        if not all(each.is_off(size) for each, size in zip(declared, sizes, strict=True)):
+            effects.append(resolve_name(path)(*sizes))
+    return tuple(effects)
+
+
+def build_effects(direct_db: Any, doppler: Any, hardware: Any, own: Any = ()) -> tuple[Effect, ...]:
+    """`effects_of` for options that are given one by one.
+
+    The user's `own` effects are `Effect`s, or entries with a `_target_`, in a list or by name.
+    """
+    return effects_of(
+        {"direct_db": direct_db, "doppler": doppler, "hardware": hardware, "effects": own}
     )
 
 

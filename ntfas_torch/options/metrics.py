@@ -3,17 +3,15 @@
 import inspect
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
-from ntfas_torch.checks import real_number
 from ntfas_torch.errors import OptionError
 from ntfas_torch.metrics.metric import Metric
 from ntfas_torch.metrics.throughput import LinkTargets
 from ntfas_torch.metrics.user_metric import user_metric
 from ntfas_torch.options.targets import build, digests, locate
-from ntfas_torch.options.values import flatten
 
 _LONGEST_NAME = 58
 """With `_high` added, this is the longest name of a MATLAB variable."""
@@ -26,43 +24,34 @@ class MetricOptions:
 
     Attributes:
         own: the user's own metrics.
-        settings: the options that are in use, by dotted name, for the record of the run.
         digests: of the user's code.
     """
 
     targets: LinkTargets = field(default_factory=LinkTargets)
     own: tuple[Metric, ...] = ()
-    settings: Mapping[str, Any] = field(default_factory=dict)
     digests: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, options: Mapping[str, Any], taken_names: Collection[str]) -> Self:
         """`taken_names` are the columns and scores whose names a user's metric may not have."""
         targets, entries = _link_targets(options), options.get("metrics") or {}
-        settings = {name: value for name, value in asdict(targets).items() if value is not None}
-        if targets.coherence is None:
-            del settings["switch_time"]
         own, files = [], {}
         for name, entry in entries.items():
             _check_name(name, [*taken_names, *options, *(each.name for each in own)])
             own.append(user_metric(name, _function(f"metrics.{name}", entry)))
             files |= digests(f"metrics.{name}", entry)
-            settings |= flatten({f"metrics.{name}": entry})
-        return cls(targets, tuple(own), settings, files)
+        return cls(targets, tuple(own), files)
 
 
 def _link_targets(options: Mapping[str, Any]) -> LinkTargets:
-    given = {}
-    for name, least in ("outage_rate", 0), ("coherence", 1):
-        if options.get(name) is not None:
-            real_number(name, given.setdefault(name, options[name]), least)
-            if options["design"] == "none":
-                raise OptionError(
-                    f"{name} needs the spectral efficiency, which design=none does not compute. "
-                    "Use design=auto."
-                )
-    real_number("switch_time", switch_time := options.get("switch_time", 0), least=0)
-    return LinkTargets(**given, switch_time=switch_time)
+    given = {name: options.get(name) for name in ("outage_rate", "coherence")}
+    for name, value in given.items():
+        if value is not None and options["design"] == "none":
+            raise OptionError(
+                f"{name} needs the spectral efficiency, which design=none does not compute. "
+                "Use design=auto."
+            )
+    return LinkTargets(**given, switch_time=options.get("switch_time", 0))
 
 
 def _check_name(name: Any, taken_names: Collection[str]) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ntfas_torch.checks import switch
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.frames import Recording, read_frames
 from ntfas_torch.model.channels import Channel
@@ -14,7 +14,9 @@ from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.options import values
 from ntfas_torch.options.channel_files import covariance_from_file
 
-READING_OPTIONS = ("names", "axes", "port_base", "ports", "direct_link", "aperture", "grid")
+READING_OPTIONS = tuple(
+    name for name, option in schema.declared("decode").items() if option.source == "recorded"
+)
 
 
 def read_recording(path: Any, options: Mapping[str, Any]) -> tuple[Recording, Schedule]:
@@ -26,16 +28,14 @@ def read_recording(path: Any, options: Mapping[str, Any]) -> tuple[Recording, Sc
         port_base=options["port_base"],
         num_ports=options["ports"],
     )
-    direct_link = options.get("direct_link", "auto")
+    direct_link = schema.check("direct_link", options.get("direct_link", "auto"), "decode")
     schedule = Schedule(
         recording.selection,
         recording.phases,
         recording.codes,
         recording.num_ports,
         port_covariance=_port_covariance(recording, options),
-        direct_link=(
-            recording.direct_link if direct_link == "auto" else switch("direct_link", direct_link)
-        ),
+        direct_link=(recording.direct_link if direct_link == "auto" else direct_link),
         symbols=recording.received.shape[-1],
         references=recording.reference.shape[-1],
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ntfas_torch.checks import switch, whole_number
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.schedule import read_schedule
 from ntfas_torch.model.channels import Channel
@@ -30,7 +30,7 @@ from ntfas_torch.options.channel_models import (
     typical_links,
     warn_if_covariance_misfits,
 )
-from ntfas_torch.options.effects import IDEAL_HARDWARE, build_effects
+from ntfas_torch.options.effects import effects_of
 from ntfas_torch.options.object_option import ObjectOption
 from ntfas_torch.options.ris_states import read_states, states_file
 from ntfas_torch.options.sizes import (
@@ -41,17 +41,6 @@ from ntfas_torch.options.sizes import (
     warn_if_poor,
 )
 from ntfas_torch.options.targets import digest, digests, files_digest
-
-_FILE_OPTIONS = ("channel.path", "schedule.path", "covariance.path")
-_BEYOND = ("direct_db", "doppler", "hardware", "effects", "site_seed")
-_OFF = {
-    "direct_db": None,
-    "doppler": 0,
-    "site_seed": None,
-    "schedule.direct_link": "auto",
-    "channel.names.D": None,
-    **values.flatten(IDEAL_HARDWARE, "hardware."),
-}
 
 log = logging.getLogger(__name__)
 
@@ -98,14 +87,12 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     Files set the sizes that they fix. One that the user has `typed`, or moved from its default,
     must agree with them. Only a size that is `auto` is ever chosen for the user.
     """
-    seed = whole_number("seed", options["seed"], least=0, most=2**63 - 1)
+    options = schema.checked(options, role=schema.FRAMES)
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
     constellation = Constellation(values.modulation(options["modulation"]))
     sizes = _Sizes(options["system"], typed)
     direct_db = options.get("direct_db")
-    effects = build_effects(
-        direct_db, options.get("doppler"), options.get("hardware", {}), options.get("effects", {})
-    )
+    effects = effects_of(options)
     ris_states = read_states(options.get("hardware", {}).get("ris_states"))
     automatic = automatic_sizes(sizes.chosen)
     given = dict(sizes.chosen)
@@ -123,7 +110,6 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     direct_link = options["schedule"].get("direct_link", "auto")
     if direct_link == "auto":
         direct_link = direct_db is not None or (own is not None and own.direct_link)
-    direct_link = switch("schedule.direct_link", direct_link)
 
     system = checked_system(sizes.chosen, channel, direct_link)
     repeatable = check_own_channel(channel, system, device)
@@ -163,7 +149,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         schedule,
         channel,
         constellation,
-        seed,
+        options["seed"],
         device,
         dtype,
         settings,
@@ -240,23 +226,20 @@ def _settings(
     constellation: Constellation,
     device: torch.device,
 ) -> dict[str, Any]:
-    named = ("channel", "schedule", "covariance", "seed", "precision", *_BEYOND)
-    given = {key: options[key] for key in named if key in options}
-    settings = values.flatten({"system": asdict(system), **given})
+    settings = schema.settings({**options, "system": asdict(system)}, schema.FRAMES)
     custom = constellation.name == "custom"
     settings["channel"] = channel_name(channel, settings.pop("channel._target_"))
     settings["modulation"] = options["modulation"] if custom else constellation.name
     settings["device"] = device.type  # CPUs and GPUs draw different frames from one seed
-    # What is off is left out, so that a run agrees with one from before the option existed.
-    return {
-        name: value
-        for name, value in settings.items()
-        if name not in _OFF or value not in (_OFF[name], None)
-    }
+    return settings
 
 
 def _digests(options: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, str]:
-    found = {name: files_digest(settings[name]) for name in _FILE_OPTIONS if settings.get(name)}
+    found = {
+        name: files_digest(settings[name])
+        for name, option in schema.declared().items()
+        if option.range.kind in ("path", "paths") and settings.get(name)
+    }
     if table := states_file(settings.get("hardware.ris_states")):
         found["hardware.ris_states"] = digest(str(table))
     found |= digests("channel", options["channel"])

@@ -6,15 +6,18 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
+from ntfas_torch import schema
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import OptionError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """In a wheel the configs are inside the package, and in a clone beside it."""
-OPEN_OPTIONS = ("catalog", "channel", "effects", "metrics", "sweep", "sweep_each")
-"""Their keys are checked by what they are handed to."""
-LETTERS = ("K", "N", "M", "Nr", "I", "P", "T", "R")
+OPEN_OPTIONS = tuple(name for name, each in schema.declared().items() if each.range.kind == "open")
+"""The groups whose members are checked by the code that they are handed to."""
+LETTERS = tuple(
+    each.label.symbol.replace("_", "") for each in schema.members("system").values() if each.label
+)
 """The paper's names for the options of `system`, in their order."""
 _CHANNEL_WORDS = {
     "geometric": (r"mm.*|milli.*|.*thz|sparse|sv|saleh.*|cluster.*|multipath", "a few paths"),

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ntfas_torch import schema
 from ntfas_torch.autocast import without_autocast
 from ntfas_torch.checks import real_number, whole_number
 from ntfas_torch.errors import InputError
@@ -99,8 +100,12 @@ def simulate(
         device=choose_device(device) if device == "auto" else torch.device(device),
         dtype=complex_dtype(precision),
     )
+    direct_db, site_seed = (
+        schema.check("direct_db", direct_db),
+        schema.check("site_seed", site_seed),
+    )
     built = build_effects(direct_db, doppler, hardware or {}, effects)
-    states = read_states((hardware or {}).get("ris_states"))
+    states = read_states(schema.check("hardware.ris_states", (hardware or {}).get("ris_states")))
     if not isinstance(channel, Channel):
         channel = Rayleigh() if channel is None else _named_channel(channel)
     channel = at_site(channel, site_seed)
@@ -136,7 +141,9 @@ def simulate(
             raise InputError(
                 f"pilots has shape {pilots.shape}, and must be (K, R) = {shape}. Set references."
             )
-    payload = Payload(system, build_coding(code, code_rate, system, constellation), pilots)
+    payload = Payload(
+        system, build_coding(schema.check("code", code), code_rate, system, constellation), pilots
+    )
     truth = payload.fill(draw_truth(draws, system, channel, constellation, built), draws, bits)
     received = truth.receive(sent, snr_db)
     if is_ntfas(protocol):

@@ -5,8 +5,9 @@ import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
+from ntfas_torch import schema
 from ntfas_torch.errors import (
     AccuracyWarning,
     IdentifiabilityError,
@@ -17,16 +18,27 @@ from ntfas_torch.errors import (
 )
 from ntfas_torch.model.channels import Channel, Rayleigh
 from ntfas_torch.model.identifiability import check_identifiable
+from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.sizing import SizingContext, flaws, grown
 from ntfas_torch.model.system import System
 from ntfas_torch.options.channel_models import typical_links
 
-if TYPE_CHECKING:
-    from ntfas_torch.options.scenario import Scenario
-
 AUTOMATIC = ("slots", "blocks")
 
 log = logging.getLogger(__name__)
+
+
+class SizedScenario(Protocol):
+    """The part of a `Scenario` by which its sizes are judged."""
+
+    @property
+    def system(self) -> System: ...
+    @property
+    def schedule(self) -> Schedule: ...
+    @property
+    def conditions(self) -> SizingContext | None: ...
+    @property
+    def settings(self) -> Mapping[str, Any]: ...
 
 
 def checked_system(sizes: Mapping[str, Any], channel: Channel, direct_link: bool) -> System:
@@ -43,11 +55,8 @@ def checked_system(sizes: Mapping[str, Any], channel: Channel, direct_link: bool
 def automatic_sizes(sizes: Mapping[str, Any]) -> list[str]:
     """The names of the sizes that are `auto`."""
     names = [name for name, size in sizes.items() if isinstance(size, str) and size == "auto"]
-    if wrong := [name for name in names if name not in AUTOMATIC]:
-        raise OptionError(
-            f"system.{wrong[0]} must be a whole number. Only system.slots and system.blocks can "
-            "be auto."
-        )
+    for name in names:
+        schema.check(f"system.{name}", "auto")
     return names
 
 
@@ -97,7 +106,7 @@ def size_overrides(
     return {} if mended is None else _changes(asked, mended)
 
 
-def working_sizes(scenario: "Scenario") -> list[Suggestion]:
+def working_sizes(scenario: SizedScenario) -> list[Suggestion]:
     """Options under which this scenario runs well: first as numbers, then with `auto`."""
     conditions, asked = scenario.conditions, asdict(scenario.system)
     mended = None if conditions is None else _mended(scenario.system, conditions)
@@ -115,7 +124,7 @@ def working_sizes(scenario: "Scenario") -> list[Suggestion]:
     ]
 
 
-def warn_if_poor(scenario: "Scenario") -> None:
+def warn_if_poor(scenario: SizedScenario) -> None:
     """Announce a system that receivers accept, but on which they will do badly."""
     found = scenario.conditions and flaws(scenario.schedule, scenario.conditions)
     if not found:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import OptionError
+from ntfas_torch.schema import flatten as flatten
 
 MOST_SNR_POINTS = 1000
 LARGEST_SNR_DB = 300
@@ -73,14 +74,3 @@ def given_names(names: Any) -> dict[str, str]:
     if not isinstance(names, Mapping):
         raise OptionError(f"names maps letters to variables, as in names.H=Hmat, not {names!r}.")
     return {letter: str(name) for letter, name in names.items() if name is not None}
-
-
-def flatten(options: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested options by their dotted names."""
-    flat: dict[str, Any] = {}
-    for key, value in options.items():
-        if isinstance(value, Mapping):
-            flat |= flatten(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat

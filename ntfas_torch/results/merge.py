@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 from ntfas_torch.results.columns import COLUMNS
 from ntfas_torch.results.corrections import describe_outdated
@@ -17,7 +18,14 @@ from ntfas_torch.results.progress import is_finished
 from ntfas_torch.results.record import RunRecord, parse_run
 from ntfas_torch.results.rows import Series, read_series
 
-_NEVER_COLUMNS = ("snr_db", "receivers", "shard", "shards", "batch_size", "memory_mb", *COLUMNS)
+_NEVER_COLUMNS = (
+    *(
+        name
+        for name, each in schema.declared().items()
+        if each.per_run or each.role is schema.SPEED
+    ),
+    *COLUMNS,
+)
 
 log = logging.getLogger(__name__)
 

@@ -5,20 +5,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
-from ntfas_torch.options.effects import IDEAL_HARDWARE
 from ntfas_torch.results.corrections import Computation, Correction, missed_corrections
 
 _NOT_FINITE = {"Infinity": math.inf, "-Infinity": -math.inf}
-_WHEN_OFF = {
-    "direct_db": "none",
-    "doppler": 0,
-    "code": "none",
-    "detector": "optimal",
-    "site_seed": "none",
-    **{f"hardware.{name}": "none" if off is None else off for name, off in IDEAL_HARDWARE.items()},
-}
-"""Options that a record leaves out while they are off."""
 _REQUIRED: Any = object()
 
 
@@ -80,7 +71,7 @@ class CaseRecord(Mapping[str, Any]):
     def value(self, name: str) -> Any:
         """What an option was in this case, also if it was off or left to `auto`."""
         value = {**self.settings, **self.swept, **self.chosen}.get(name)
-        return _WHEN_OFF.get(name) if value is None else value
+        return schema.off_value(name) if value is None else value
 
     def __getitem__(self, key: str) -> Any:
         return self.entry[key]

@@ -8,14 +8,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from ntfas_torch.checks import one_of, real_number, whole_number
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.options.channel_files import File
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.options.values import snr_points
 from ntfas_torch.training.calibration import check_calibration
-from ntfas_torch.training.losses import LOSSES
 from ntfas_torch.training.network import Model, build_network
 from ntfas_torch.training.recordings import Recordings, held_out
 
@@ -78,10 +77,10 @@ def build_receiver(model: Mapping[str, Any], scenario: Scenario) -> nn.Module:
 def build_plan(
     options: Mapping[str, Any], scenario: Scenario, recordings: Recordings | None = None
 ) -> Plan:
+    options = schema.checked(options, "train")
     snrs, validation = snr_points(options["snr_db"]), options["validation"]
     batch_size = options["batch_size"]
-    share = real_number("validation.share", validation["share"], 0, 1)
-    frames = whole_number("validation.frames", validation["frames"])
+    share, frames = validation["share"], validation["frames"]
     plan = Plan(
         scenario,
         *_split_channel(scenario.channel, share),
@@ -90,12 +89,12 @@ def build_plan(
         fixed_phases=options.get("hardware", {}).get("ris_states") is not None,
         loss=_loss(options["loss"], recordings),
         snr_range=(snrs[0], snrs[-1]),
-        steps=whole_number("steps", options["steps"], most=10**9),
-        batch_size=whole_number("batch_size", 64 if batch_size == "auto" else batch_size),
-        learning_rate=real_number("learning_rate", options["learning_rate"], 0, 10),
-        validate_every=whole_number("validation.every", validation["every"]),
+        steps=options["steps"],
+        batch_size=64 if batch_size == "auto" else batch_size,
+        learning_rate=float(options["learning_rate"]),
+        validate_every=validation["every"],
         validation_frames=held_out(recordings.count, share, frames) if recordings else frames,
-        devices=whole_number("devices", options["devices"], most=64),
+        devices=options["devices"],
     )
     if plan.learn_schedule:
         _check_learned_schedule(plan)
@@ -107,8 +106,7 @@ def build_plan(
     return plan
 
 
-def _loss(given: Any, recordings: Recordings | None) -> str:
-    loss = one_of("loss", given, ("auto", *LOSSES))
+def _loss(loss: str, recordings: Recordings | None) -> str:
     known = recordings is None or bool({"cascade", "symbols"} & set(recordings.truth))
     if loss == "supervised" and not known:
         raise InputError(

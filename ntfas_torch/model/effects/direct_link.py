@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from ntfas_torch.checks import real_number
+from ntfas_torch import schema
 from ntfas_torch.errors import OptionError
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
@@ -19,7 +19,7 @@ class DirectLink(Effect):
 
     def __post_init__(self) -> None:
         if self.level_db != "file":
-            self.level_db = real_number("direct_db", self.level_db, -200, 100)
+            self.level_db = schema.in_range("direct_db", self.level_db)
 
     def change_truth(self, truth: Truth, draws: Draws, system: System, channel: Channel) -> Truth:
         if isinstance(self.level_db, str):

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from ntfas_torch.checks import real_number
+from ntfas_torch import schema
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
-from ntfas_torch.model.frames import MOST_CYCLES, Effect, Truth
+from ntfas_torch.model.frames import Effect, Truth
 from ntfas_torch.model.system import System
 
 
@@ -17,7 +17,7 @@ class FrequencyOffset(Effect):
     cycles: float
 
     def __post_init__(self) -> None:
-        self.cycles = real_number("hardware.cfo", self.cycles, 0, MOST_CYCLES)
+        self.cycles = schema.in_range("hardware.cfo", self.cycles)
 
     def change_truth(self, truth: Truth, draws: Draws, system: System, channel: Channel) -> Truth:
         antennas = channel.user_antennas

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from ntfas_torch.checks import real_number
+from ntfas_torch import schema
 from ntfas_torch.linalg import squared_magnitude
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
-from ntfas_torch.model.frames import MOST_CYCLES, Effect, Truth
+from ntfas_torch.model.frames import Effect, Truth
 from ntfas_torch.model.system import System
 
 
@@ -27,7 +27,7 @@ class Mobility(Effect):
     doppler: float
 
     def __post_init__(self) -> None:
-        self.doppler = real_number("doppler", self.doppler, 0, MOST_CYCLES)
+        self.doppler = schema.in_range("doppler", self.doppler)
 
     def change_truth(self, truth: Truth, draws: Draws, system: System, channel: Channel) -> Truth:
         slots, paths = system.blocks * system.slots, math.ceil(4 * self.doppler) + 8

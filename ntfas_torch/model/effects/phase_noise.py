@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ntfas_torch.checks import real_number
+from ntfas_torch import schema
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Effect
 from ntfas_torch.model.protocol import Timeline
@@ -20,7 +20,7 @@ class PhaseNoise(Effect):
     degrees: float
 
     def __post_init__(self) -> None:
-        self.degrees = real_number("hardware.phase_noise_deg", self.degrees, 0, 180)
+        self.degrees = schema.in_range("hardware.phase_noise_deg", self.degrees)
 
     def change_surface(self, phases: Tensor, draws: Draws, timeline: Timeline) -> Tensor:
         return self._noisy("phase noise", phases, draws)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.checks import whole_number
+from ntfas_torch import schema
 from ntfas_torch.linalg import positive
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Effect
@@ -21,7 +21,7 @@ class Quantiser(Effect):
     bits: int
 
     def __post_init__(self) -> None:
-        self.bits = whole_number("hardware.adc_bits", self.bits, most=16)
+        self.bits = schema.in_range("hardware.adc_bits", self.bits)
 
     def change_received(self, received: Tensor, draws: Draws) -> Tensor:
         pairs = torch.view_as_real(received.detach()).flatten(1)

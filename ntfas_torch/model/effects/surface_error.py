@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ntfas_torch.checks import real_number
+from ntfas_torch import schema
 from ntfas_torch.linalg import positive, squared_magnitude
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Effect
@@ -27,8 +27,8 @@ class SurfaceError(Effect):
     db: float = 0.0
 
     def __post_init__(self) -> None:
-        self.degrees = real_number("hardware.ris_error_deg", self.degrees, 0, 180)
-        self.db = real_number("hardware.ris_error_db", self.db, 0, 20)
+        self.degrees = schema.in_range("hardware.ris_error_deg", self.degrees)
+        self.db = schema.in_range("hardware.ris_error_db", self.db)
 
     def gains(self, patterns: Tensor, seed: int) -> Tensor:
         """The true Theta divided by the nominal `patterns` (P, Nr), entry by entry."""

@@ -3,52 +3,15 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+from ntfas_torch import schema
 from ntfas_torch.results.plotting.canvas import literal
 from ntfas_torch.results.table import as_text
+from ntfas_torch.schema.option import Label
 
-
-class _Term(NamedTuple):
-    words: str
-    symbol: str = ""
-    unit: str = ""
-
-
-_TERMS = {
-    "snr_db": _Term("SNR", unit="dB"),
-    "seconds": _Term("time per frame", unit="ms"),
-    "depth": _Term("iterations"),
-    "system.users": _Term("users", "K"),
-    "system.ports": _Term("ports", "N"),
-    "system.rf_chains": _Term("RF chains", "M"),
-    "system.ris_elements": _Term("RIS elements", "N_r"),
-    "system.blocks": _Term("blocks", "I"),
-    "system.slots": _Term("slots", "P"),
-    "system.symbols": _Term("symbols", "T"),
-    "system.references": _Term("reference symbols", "R"),
-    "direct_db": _Term("direct link", unit="dB"),
-    "doppler": _Term("Doppler", unit="cycles/frame"),
-    "hardware.cfo": _Term("frequency offset", unit="cycles/frame"),
-    "hardware.ris_states": _Term("RIS states"),
-    "hardware.ris_error_deg": _Term("RIS phase error", unit="degrees"),
-    "hardware.ris_error_db": _Term("RIS gain error", unit="dB"),
-    "hardware.phase_noise_deg": _Term("RIS phase noise", unit="degrees"),
-    "hardware.adc_bits": _Term("ADC resolution", unit="bits"),
-    "phase_bits": _Term("RIS phase resolution", unit="bits"),
-    "design": _Term("link design"),
-    "coherence": _Term("coherence interval", unit="channel uses"),
-    "switch_time": _Term("switching time", unit="channel uses"),
-    "outage_rate": _Term("target rate", unit="bit/s/Hz"),
-    "channel.aperture": _Term("aperture", unit="wavelengths"),
-    "channel.k_factor_db": _Term("Rician factor", unit="dB"),
-    "channel.power_spread_db": _Term("spread of the users' powers", unit="dB"),
-    "channel.ris_grid": _Term("RIS grid"),
-    "channel.user_antennas": _Term("antennas per user"),
-    "channel.path": _Term("channel file"),
-    "schedule.path": _Term("schedule"),
-    "covariance.path": _Term("port covariance"),
-}
+_TERMS = {name: option.label for name, option in schema.declared().items() if option.label}
+_TERMS["seconds"] = Label("time per frame", unit="ms")
 _UNITS = {"_db": "dB", "_deg": "degrees"}
 _SPEAK_FOR_THEMSELVES = ("channel", "modulation", "checkpoint", "channel.path")
 _SPELLINGS = {
@@ -97,7 +60,7 @@ def in_words(options: Sequence[str]) -> str:
     return ", ".join(_TERMS[name].words if name in _TERMS else literal(name) for name in options)
 
 
-def _term(name: str, labels: Mapping[str, str]) -> _Term:
+def _term(name: str, labels: Mapping[str, str]) -> Label:
     """A known option's words, or those that its name gives."""
     if name in _TERMS:
         return _TERMS[name]
@@ -106,4 +69,4 @@ def _term(name: str, labels: Mapping[str, str]) -> _Term:
     words = last.removesuffix(ending).replace("_", " ").strip()
     if len(groups) > 1 and groups[0] in ("catalog", "effects"):
         words += f" of {labels.get(groups[1], groups[1])}"
-    return _Term(literal(words), unit=_UNITS.get(ending, ""))
+    return Label(literal(words), unit=_UNITS.get(ending, ""))
