@@ -32,5 +32,6 @@ def site(
     stored = read_trained(checkpoint)
     init = "algebraic" if system.symbols >= system.users else "random"
     receiver = SiteReceiver(schedule, stored, modulation, **{"init": init, **options})
+    receiver.site_stage.prepare(schedule)  # once for all workers, and not in a frame's time
     tell_of_training(stored, checkpoint, stored.system, channel)  # a site serves any sizes
     return receiver

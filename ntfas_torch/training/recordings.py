@@ -21,6 +21,7 @@ from ntfas_torch.training.examples import Examples
 
 _TRUTH = {"cascade": "H and G", "symbols": "X", "direct": "D"}
 _SUFFIXES = (".npz", ".mat", ".pt", ".pth")
+_BYTES_AT_ONCE = 2**25
 
 log = logging.getLogger(__name__)
 
@@ -63,8 +64,9 @@ class Recordings:
         read: Callable[[str], tuple[Recording, Schedule]],
         store: Path,
         dtype: torch.dtype,
+        with_truth: bool = True,
     ) -> None:
-        self.store, self.first = store, files[0]
+        self.store, self.first, self._with_truth = store, files[0], with_truth
         self.number = torch.empty(0, dtype=dtype).numpy().dtype
         self.truth: list[str] = []
         self.digests: list[str] = []
@@ -94,7 +96,7 @@ class Recordings:
         if (content := digest(path)) in self.digests:
             log.warning(f"{path} is the same as an earlier file, and is left out.")
             return
-        truth = _truth(recording, schedule)
+        truth = _truth(recording, schedule) if self._with_truth else {}
         arrays = {"received": recording.received, "reference": recording.reference, **truth}
         if not self.digests:
             log.info(recording.reading)
@@ -108,18 +110,25 @@ class Recordings:
         self.truth = [name for name in self.truth if name in truth]
         self.digests.append(content)
 
-        frames = np.zeros(len(recording.received), self._layout)
+        failure = f"Cannot copy the frames to {self.store.parent}, which TMPDIR sets"
+        with explained(failure), self.store.open("ab") as stream:
+            at_once = max(_BYTES_AT_ONCE // self._layout.itemsize, 1)
+            for start in range(0, len(recording.received), at_once):
+                part = {name: each[start : start + at_once] for name, each in arrays.items()}
+                stream.write(self._usable_frames(part).tobytes())
+
+    def _usable_frames(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
+        """Those frames of `arrays` that are usable, as records. All are counted."""
+        frames = np.zeros(len(arrays["received"]), self._layout)
         usable = np.ones(len(frames), bool)
         for name in ("received", "reference", *self.truth):
             with np.errstate(over="ignore"):
                 frames[name] = arrays[name]
             usable &= _usable(frames[name], may_be_zero=name == "direct")
         usable &= np.all(frames["reference"].any(2), axis=1)  # each user needs one
-        failure = f"Cannot copy the frames to {self.store.parent}, which TMPDIR sets"
-        with explained(failure), self.store.open("ab") as stream:
-            stream.writelines(frames[index : index + 1].tobytes() for index in usable.nonzero()[0])
         self.count += int(usable.sum())
         self.bad += int((~usable).sum())
+        return frames[usable]
 
     def _check_schedule(self, path: Path, schedule: Schedule) -> None:
         differences = schedule_differences(self.schedule, schedule)

@@ -60,8 +60,9 @@ def _recorded(
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
     constellation = Constellation(values.modulation(options["modulation"]))
     files = input_files(options["input"])
+    is_survey = options["model"]["receiver"] == "site" and "site" not in options["catalog"]
     recordings = Recordings(
-        files, lambda path: read_recording(path, options), scratch / "frames", dtype
+        files, lambda path: read_recording(path, options), scratch / "frames", dtype, not is_survey
     )
     schedule, system = recordings.schedule, recordings.schedule.system()
     for name, size in asdict(system).items():

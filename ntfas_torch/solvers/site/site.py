@@ -95,12 +95,13 @@ def to_all_ports(columns: Tensor, schedule: Schedule, error: Tensor) -> Tensor:
     return across @ torch.linalg.solve_ex(loaded, columns).result
 
 
-def mean_beam_powers(users: Users, beams: Beams) -> Tensor:
-    """The share (beams,) of the users' power that arrives in each beam, with an even floor."""
-    return (1 - _UNSEEN) * (users.weights @ beams.shares(users.channels)) + _UNSEEN / len(beams)
+def learn_site(ris_to_bs: Tensor, error: float, beams: Beams, users: Users) -> Site:
+    """The site with this H, as these users show it."""
+    powers = (1 - _UNSEEN) * (users.weights @ beams.shares(users.channels)) + _UNSEEN / len(beams)
+    return Site(ris_to_bs, error, beams, powers, _learn_mixture(users, beams, powers))
 
 
-def learn_mixture(users: Users, beams: Beams, beam_powers: Tensor) -> Mixture:
+def _learn_mixture(users: Users, beams: Beams, beam_powers: Tensor) -> Mixture:
     """One component for each of some users, from the users whose beam powers are most alike.
 
     A component of directions says only where the paths come from, which a few neighbours show. A

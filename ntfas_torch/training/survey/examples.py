@@ -17,7 +17,7 @@ from ntfas_torch.model.sounding import design_phases
 from ntfas_torch.options.scenario import Scenario
 from ntfas_torch.solvers.site.measurement import Measurement, Observation, Posterior
 from ntfas_torch.solvers.site.mixture import MixtureFilters
-from ntfas_torch.solvers.site.site import Site, learn_mixture, mean_beam_powers, port_visits
+from ntfas_torch.solvers.site.site import Site, learn_site, port_visits
 from ntfas_torch.solvers.site.stage import converted
 from ntfas_torch.solvers.site.survey import Users
 from ntfas_torch.training.survey.long_frames import Surveyed
@@ -28,7 +28,7 @@ SURVEYED, MOVED, RAYLEIGH = range(3)
 NOISE_LEVELS = (1e-1, 1e-2, 1e-3, 3e-5)
 """The noise in an entry of Phi, over its mean power. T = 100 and K = 4 give 4e-3 at 10 dB."""
 _KINDS_IN_TURN = (SURVEYED,) * 6 + (MOVED, RAYLEIGH)
-_FOLDS, _EXAMPLES_PER_FOLD = 3, 256
+_FOLDS, _EXAMPLES_PER_FOLD, _VALIDATION_EXAMPLES = 3, 256, 128
 
 
 class Examples(NamedTuple):
@@ -65,11 +65,14 @@ class Lesson(NamedTuple):
     validation: Examples
 
 
+def fewer_for(slots: int, count: int) -> int:
+    """`count`, or fewer for many slots, whose examples cost more and scatter less."""
+    return max(count // (1 if slots < 32 else 2 if slots < 64 else 4), 1)
+
+
 def site_of(surveyed: Surveyed, users: Users) -> Site:
     """The site as these users show it."""
-    powers = mean_beam_powers(users, surveyed.beams)
-    mixture = learn_mixture(users, surveyed.beams, powers)
-    return Site(surveyed.ris_to_bs, surveyed.error, surveyed.beams, powers, mixture)
+    return learn_site(surveyed.ris_to_bs, surveyed.error, surveyed.beams, users)
 
 
 def short_schedules(scenario: Scenario) -> Iterator[Schedule]:
@@ -90,7 +93,6 @@ def make_lessons(
     site: Site,
     first_held_out: int,
     scenario: Scenario,
-    validation_examples: int,
 ) -> dict[int, Lesson]:
     """The examples by their number of slots.
 
@@ -109,14 +111,15 @@ def make_lessons(
         exact = Measurement.of(site, schedule)
         measurement = converted(exact, like)
         made = []
-        counts = [_EXAMPLES_PER_FOLD] * len(groups) + [validation_examples]
+        slots = schedule.frame_shape[1]
+        counts = [_EXAMPLES_PER_FOLD] * len(groups) + [_VALIDATION_EXAMPLES]
         for (others, users), count in zip([*groups, (site, held_out)], counts, strict=True):
             filters = MixtureFilters.of(site._replace(mixture=others.mixture), exact)
-            drawn = _draw_users(users, site, count, generator)
+            drawn = _draw_users(users, site, fewer_for(slots, count), generator)
             tables = measurement, converted(filters, like)
             made.append(_send(*drawn, site, schedule, *tables, generator))
         training = Examples(*map(torch.cat, zip(*made[:-1], strict=True)))
-        lessons[schedule.frame_shape[1]] = Lesson(measurement, training, made[-1])
+        lessons[slots] = Lesson(measurement, training, made[-1])
     return lessons
 
 

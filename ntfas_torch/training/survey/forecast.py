@@ -18,10 +18,10 @@ from ntfas_torch.options.simulate import simulate
 from ntfas_torch.receivers.site import SiteReceiver
 from ntfas_torch.results.plotting.canvas import figure
 from ntfas_torch.solvers.site.survey import Users
-from ntfas_torch.training.survey.examples import short_schedules
+from ntfas_torch.training.survey.examples import fewer_for, short_schedules
 from ntfas_torch.training.survey.long_frames import Surveyed
 
-_FRAMES, _FRAMES_AT_ONCE = 48, 8
+_FRAMES, _FRAMES_AT_ONCE = 32, 8
 _MAP_RANGE_DB = 30
 
 log = logging.getLogger(__name__)
@@ -52,9 +52,8 @@ def forecast(
         except IdentifiabilityError:  # too few slots to tell this many users apart
             continue
         slots = schedule.frame_shape[1]
-        count = _FRAMES if slots <= 32 else _FRAMES // 3  # long frames cost more and scatter less
         errors: dict[float, list[torch.Tensor]] = {snr_db: [] for snr_db in snrs}
-        for first in range(0, count, _FRAMES_AT_ONCE):
+        for first in range(0, fewer_for(slots, _FRAMES), _FRAMES_AT_ONCE):
             frames = simulate(schedule, _FRAMES_AT_ONCE, math.inf, first_frame=first, **given)
             for snr_db, found in errors.items():
                 with warnings.catch_warnings(action="ignore", category=AccuracyWarning):

@@ -14,14 +14,14 @@ from ntfas_torch.receivers.site import SiteReceiver
 from ntfas_torch.solvers.site.stage import converted
 from ntfas_torch.training.plan import Plan
 from ntfas_torch.training.steps import TrainingSteps, numbers
-from ntfas_torch.training.survey.examples import NOISE_LEVELS, SURVEYED, Examples, Lesson
+from ntfas_torch.training.survey.examples import NOISE_LEVELS, SURVEYED, Examples, Lesson, fewer_for
 
 _CALIBRATION_WEIGHT = 0.2
 _LEAST_ERROR = 1e-6
 
 
 class SiteTraining(TrainingSteps):
-    """Each step takes `batch_size` users under one number of slots, and the numbers take turns.
+    """A step takes up to `batch_size` users under one number of slots. The numbers take turns.
 
     Errors differ by 30 dB between many slots and few, or a high SNR and a low one. So each is
     divided by the untrained estimator's mean error on examples of its kind. A second term,
@@ -45,7 +45,7 @@ class SiteTraining(TrainingSteps):
         generator = np.random.default_rng(
             [self.plan.scenario.seed, self.global_step, self.global_rank]
         )
-        chosen = generator.permutation(len(examples.kind))[: self.plan.batch_size]
+        chosen = generator.permutation(len(examples.kind))[: fewer_for(slots, self.plan.batch_size)]
         loss, _ = self._loss(slots, examples.take(torch.as_tensor(chosen), self.device))
         self.record_step(loss, len(chosen))
         return loss

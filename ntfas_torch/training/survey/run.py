@@ -2,6 +2,7 @@
 
 import logging
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -34,7 +35,6 @@ from ntfas_torch.training.survey.long_frames import decode_survey
 from ntfas_torch.training.survey.module import SiteTraining
 
 _DRAWN_FRAMES, _FEWEST_FRAMES = 250, 4
-_VALIDATION_EXAMPLES = 192
 _FIGURES = ("learning_curve", "forecast", "beam_powers")
 _PRODUCTS = (BEST, LAST, METRICS, "forecast.csv", *(f"{name}.p[nd][gf]" for name in _FIGURES))
 
@@ -54,7 +54,9 @@ def survey(
     """
     with TemporaryDirectory(prefix="ntfas-train-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
-        plan, identity = plan_run(options, typed, scratch)
+        with warnings.catch_warnings():  # that warning is of receivers that do not know H
+            warnings.filterwarnings("ignore", "This system is identifiable, but(?s:.*)system.slots")
+            plan, identity = plan_run(options, typed, scratch)
         model, scenario = options["model"], plan.scenario
         if plan.model.learn_schedule or plan.model.learn_calibration:
             raise OptionError(
@@ -77,7 +79,7 @@ def survey(
             given = {"modulation": scenario.constellation, "sparse_steps": steps, "init": init}
             whole, part = (site_of(surveyed, surveyed.users.take(slice(n))) for n in (None, known))
             receiver = SiteReceiver(scenario.schedule, whole.stored(), **given)
-            lessons = make_lessons(surveyed, part, known, scenario, _VALIDATION_EXAMPLES)
+            lessons = make_lessons(surveyed, part, known, scenario)
             module = SiteTraining(receiver, plan, lessons, part.beam_powers)
             carry_on(module, place, scratch, folder, to_resume)
 
