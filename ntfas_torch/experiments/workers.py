@@ -104,8 +104,9 @@ def score_in_workers(
     with _pool(cases, build, workers) as submit:
         for task, own in _tasks(cases, points, workers):
             pending.append((task, own, submit(task)))
-            # Scores are stored in the frames' order, so a slow task must not hold up the others.
-            if len(pending) >= 3 * workers:
+            # Scores are stored in the frames' order. Tasks that wait keep the workers busy while a
+            # slow one runs, but are wasted if their point reaches its target of errors.
+            while len(pending) >= workers * (2 if cases[task.case].target_errors else 8):
                 store_oldest()
                 yield
         while pending:

@@ -21,7 +21,7 @@ class Stored:
     role: Role
     variable: Variable
     optional: bool = False  # if it fits in no way, it is an unrelated variable of the same name
-    accepts: Callable[[Layout], bool] | None = None  # judges a layout by the array's content
+    accepts: Callable[[Layout], bool] | None = None  # tests a layout against the array's values
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Arrays:
-    """The arrays of an open file, under the reading that the rule chose."""
+    """The arrays of an open file, with the order of their axes decided."""
 
     file: ArrayFile
     variables: Mapping[str, Variable]

@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 from ntfas_torch.errors import InputError
 
-# A virus scanner or an indexer lets go of a file within moments. A spreadsheet does not.
+# A virus scanner or an indexer closes a file within moments, so it is worth trying again.
 _RETRY_SECONDS = (0.01, 0.04, 0.15, 0.3)
 
 
@@ -21,7 +21,7 @@ class FileInUseError(InputError):
 
 
 def expand_home(path: Path | str) -> Path:
-    """Replace a leading `~`, which no shell has done in `input=~/x.mat`."""
+    """Replace a leading `~`. Shells do not expand it in an option such as `input=~/x.mat`."""
     # Path.expanduser raises on a name such as "~draft.mat", where this leaves it alone.
     return Path(os.path.expanduser(path))  # noqa: PTH111
 
@@ -80,7 +80,7 @@ def make_folder(path: Path) -> None:
 
 @contextmanager
 def explained(failure: str) -> Iterator[None]:
-    """Turn an OSError into `failure`, with its cause and the mend."""
+    """Turn an OSError into `failure`, with its cause and how to fix it."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The axis rule: the documented order if it fits, else the one order that fits, else an error."""
+"""Deciding the order of the axes: the documented one if it fits, else the only one that fits."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -35,15 +35,15 @@ def read_axes(
 ) -> Arrays:
     """Decide how the axes of the `stored` arrays are read, from their headers.
 
-    `axes` is the user's option, and may speak of any of `roles`. `possible` holds the conditions
-    other than equal sizes.
+    `axes` is the user's option, and may give the order of any of `roles`. `possible` tests a
+    reading for conditions other than equal sizes, such as R <= T.
     """
     option = f"{file.prefix}axes"
     given, frame_axis = parse_axes(axes, option, roles)
     for array in stored:
         if not array.optional:
             file.check(array.variable)
-    for with_parts in (False, True):  # real arrays are taken as they stand if they fit
+    for with_parts in (False, True):  # look for real and imaginary parts only if nothing else fits
         choices = {
             array.role.letter: _layouts(array, given.get(array.role.letter), frame_axis, with_parts)
             for array in stored
@@ -90,8 +90,8 @@ def _combine(
     letter = stored[0].role.letter
     fitting = [layout for layout in choices[letter] if layout.agrees_with(so_far.sizes)]
     for layout in fitting:
-        # A layout loses to a nearer one of the same sizes whatever follows. Dropping it now keeps
-        # a file whose sizes are all equal from having a million readings.
+        # Skip a layout if one with the same sizes is nearer to the documented order. Otherwise a
+        # file whose sizes are all equal would have a million readings.
         if not any(
             other.fit < layout.fit
             and (other.sizes, other.frame_axis) == (layout.sizes, layout.frame_axis)
@@ -127,13 +127,15 @@ def _nearest(readings: list[Reading], stored: Sequence[Stored]) -> list[Reading]
         framed = [layout for layout in reading.layouts.values() if FRAMES in layout.long_axes]
         fits = {letter: int(layout.fit) for letter, layout in reading.layouts.items()}
         for layout in framed:
-            # Frames at the other end than in the main array are as unusual as a permutation.
+            # Frames first in one array and last in another count like a permuted order.
             if layout.frame_axis != framed[0].frame_axis:
                 fits[layout.role.letter] += AxisMatch.PERMUTED
         return tuple(fits.get(array.role.letter, np.inf) for array in stored)
 
     unbeaten: list[tuple[float, ...]] = []
-    for candidate in sorted(set(map(distance, readings))):  # a winner sorts before its losers
+    for candidate in sorted(
+        set(map(distance, readings))
+    ):  # a nearer reading sorts before the others
         if not any(all(np.less_equal(winner, candidate)) for winner in unbeaten):
             unbeaten.append(candidate)
     return [reading for reading in readings if distance(reading) in unbeaten]

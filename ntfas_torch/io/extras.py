@@ -1,4 +1,4 @@
-"""Arrays that are fitted once the others are read, and so have no say in how those are."""
+"""Optional arrays, such as D. They are read last, and never change how the others are read."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,7 +28,8 @@ class Extra(NamedTuple):
 def read_extra(arrays: Arrays, role: Role, *, transposed: bool = False, **sizes: int) -> Extra:
     """The array beside the main one that fits the reading and further `sizes`.
 
-    An unfit one is an error only if the user named it. `transposed` settles a square matrix.
+    One that does not fit is an error only if the user named it. `transposed` says how a square
+    matrix is stored.
     """
     file, letter = arrays.file, role.letter
     known = {**dict.fromkeys(FRAME_AXES, 1), **arrays.reading.sizes, **sizes}

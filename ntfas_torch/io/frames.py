@@ -27,9 +27,9 @@ from ntfas_torch.io.schedule import (
 from ntfas_torch.io.selection import PortSelection
 from ntfas_torch.io.sources import Paths
 
-# Left by `write_frames`, since equal sizes can hide at which end the frame axis is.
+# Written by `write_frames`. With equal sizes, the shapes do not show where the frame axis is.
 FRAMES_LAST_VARIABLE = "ntfas_frames_last"
-# 1 if the frames hold a direct link. A variable called D does not say so: it may be anything.
+# 1 if the frames hold a direct link. A variable called D is no proof, since it may be unrelated.
 DIRECT_LINK_VARIABLE = "ntfas_direct_link"
 
 _RECEIVED = Role("Y", ("IPMT",), frames="own")
@@ -151,7 +151,7 @@ def _read_frame_axes(file: ArrayFile, ports: PortSelection, axes: str | None) ->
             file.find(role.letter, beside_main=True),
             role.letter not in file.mapped,
         )
-        # Cells or parts of that name are less sure to be the truth, and are fitted afterwards.
+        # A cell array or a pair of parts is less likely to be the truth, and is read last.
         if variable and variable.is_plain and (optional or not role.may_have_parts(variable)):
             stored.append(Stored(role, variable, optional))
 

@@ -40,7 +40,7 @@ def count_frames(sizes: Mapping[str, int]) -> int:
 
 
 class AxisMatch(IntEnum):
-    """How far a layout is from the documented one. The nearest wins."""
+    """How far a layout is from the documented one. The nearest layout is chosen."""
 
     DOCUMENTED = 0
     SQUEEZED = 1  # the documented order, with axes of length one dropped or added
@@ -53,9 +53,9 @@ class Role:
 
     letter: str
     orders: tuple[str, ...]  # the first is the order in which it is returned
-    # "own": it sets the number of frames. "shared": it has as many, or one that serves them all.
+    # "own": it sets the number of frames. "shared": it has as many, or one for all frames.
     frames: Literal["own", "shared"] | None = None
-    meaning: str = ""  # in words, where the letter could be taken for another array
+    meaning: str = ""  # printed where the literature uses the letter for another array too
     is_complex: bool = True
 
     @property
@@ -119,7 +119,7 @@ class Layout:
         return all(sizes.get(axis, length) == length for axis, length in self.sizes.items())
 
     def arrange(self, stored: np.ndarray) -> np.ndarray:
-        """The values in the role's order, behind a frame axis if the role can have one.
+        """The values in the documented order, after an axis of frames if the array can have one.
 
         F is followed by U and V if the layout has either.
         """
@@ -145,7 +145,7 @@ def layouts_of(
 ) -> list[Layout]:
     """Every distinct reading of `shape`, nearest first.
 
-    `given` and `frame_axis` are what the user said of the order. `accepts` judges by the content.
+    `given` and `frame_axis` come from the option `axes`. `accepts` tests the array's values.
     With `parts_last`, the last axis holds the real and the imaginary part.
     """
     if min(shape, default=1) < 1:
@@ -179,7 +179,7 @@ def layouts_of(
 def layouts_in_parts(
     role: Role, variable: Variable, given: Order | None, frame_axis: FrameAxis | None = None
 ) -> list[Layout]:
-    """The readings of a real array whose last axis, of which the user said nothing, is of parts."""
+    """The readings in which an unnamed last axis of length 2 holds real and imaginary parts."""
     is_spoken_for = given and (PARTS in given or len(given) >= len(variable.shape))
     if not role.may_have_parts(variable) or variable.shape[-1] != 2 or is_spoken_for:
         return []

@@ -1,4 +1,4 @@
-"""The one reader beneath frames, schedules and channels: find a variable by name, then load it."""
+"""Finding a variable by its name and loading it, for frames, schedules and channels alike."""
 
 import copy
 import math
@@ -23,7 +23,7 @@ _MOST_LISTED = 20
 
 
 class ChoiceError(InputError):
-    """Other options might read the file. `choices` holds any that are known, not yet checked."""
+    """An error that other options may fix. `choices` lists such options, which are untested."""
 
     def __init__(self, message: str, choices: Sequence[Mapping[str, Any]] = ()) -> None:
         super().__init__(message)
@@ -134,7 +134,7 @@ class ArrayFile:
         if len(self.variables) > _MOST_LISTED:
             listing += f" and {len(self.variables) - _MOST_LISTED} more"
         options = " or ".join(f"{self.prefix}names.{letter}=NAME" for letter in letters)
-        mend = f"If it goes by another name, give {options}."
+        mend = f"If it has another name, give {options}."
         if len(self.variables) == 1:
             mend += " If it is in another file, list both, as in [A,B]."
         for namesake in (variable for name in wanted for variable in self._called(name)):
@@ -148,7 +148,7 @@ class ArrayFile:
         )
 
     def check(self, variable: Variable) -> None:
-        """Refuse an array that is empty or too large, going by its header."""
+        """Refuse an array that is empty or too large, judged from its header."""
         check_header(variable)
 
     def load(self, variable: Variable) -> np.ndarray:
@@ -159,7 +159,7 @@ class ArrayFile:
             return variable.load()
 
     def marker(self, name: str) -> float | None:
-        """A number that ntfas-torch left in a file of its own: of several, the largest."""
+        """The value of the scalar `name`, such as a format version. Of several, the largest."""
         numbers = [
             float(self.load(found).real.item())
             for found in self._called(name)
@@ -168,7 +168,7 @@ class ArrayFile:
         return max(numbers, default=None)
 
     def _is_beside_main(self, variable: Variable) -> bool:
-        """In the main array's struct, or in another file, which was listed to be used."""
+        """Whether it is in the main array's struct, or in another of the listed files."""
         if not self._main.name and self._several:
             return True
         return variable.struct == self._main.struct or variable.path != self._main.path

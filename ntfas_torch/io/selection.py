@@ -18,7 +18,7 @@ MAX_PORTS = 2**20
 
 
 class PortSelection:
-    """A file's `S` or `ports`, or both. Their content has a say in how the axes are read."""
+    """A file's `S` or `ports`, or both. Their values help to decide the order of the axes."""
 
     def __init__(
         self, file: ArrayFile, port_base: int | None, num_ports: int | None, ports_option: str
@@ -39,7 +39,7 @@ class PortSelection:
         if not self._variables:
             raise file.missing("S", "ports")
         plain = {letter: one for letter, one in self._variables.items() if one.is_plain}
-        if any(math.prod(one.shape) > 1 for one in plain.values()):  # cells may be anything
+        if any(math.prod(one.shape) > 1 for one in plain.values()):  # a cell array may be unrelated
             self._variables = plain
 
     def stored(self) -> list[Stored]:
@@ -133,7 +133,7 @@ class PortSelection:
             ports = self._variables["ports"].name
             raise ChoiceError(
                 f"{matrices} and {ports} in {self._file.path} select different ports. "
-                f"Say which holds: {names}.S={matrices} or {names}.ports={ports}.",
+                f"Say which is right: {names}.S={matrices} or {names}.ports={ports}.",
                 [{f"{names}.S": matrices}, {f"{names}.ports": ports}],
             )
 

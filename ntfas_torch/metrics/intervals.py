@@ -71,6 +71,8 @@ def mean_db(values: np.ndarray, paired_with: np.ndarray | None = None) -> Interv
     if paired_with is None and not values.any():  # a bound without noise
         return Interval(-np.inf, -np.inf, -np.inf)
     sides = [values] if paired_with is None else [values, paired_with]
+    if not all(np.isfinite(side).all() for side in sides):  # the NMSE of a user with no path
+        return Interval(*[np.inf if paired_with is None else np.nan] * 3)
     level, influence = 0.0, np.zeros(len(values))
     for sign, side in zip((1, -1), sides, strict=False):
         centre = max(float(side.mean(dtype=np.float64)), np.finfo(float).tiny)

@@ -79,7 +79,7 @@ def has_heavy_tail(nmse: np.ndarray, decision: ReferenceDecision | None = None) 
     values = np.sort(nmse[nmse > 0].astype(float))
     frames = len(values)
     # Student's interval of very few frames is wide in any case, and rounding errors do not matter.
-    if frames < 8 or values[-1] < _ROUNDING_ERROR:
+    if frames < 8 or not _ROUNDING_ERROR <= values[-1] < math.inf:
         return False
     if values[-1] > max(values[:-1].sum(), 0 if decision is None else 2 * decision.cost):
         return True  # one frame outweighs all others, and a wrong rotation does not explain it

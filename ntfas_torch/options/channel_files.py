@@ -28,8 +28,8 @@ class File(RecordedChannel):
     """`channel=file`: the realisations [start, stop) of a file, or of one file for each link.
 
     Args:
-        given_sizes: the `system` options that the user has set. They rank suggested readings.
-        options_to_run: those that some channels need in order to run well, for the same.
+        given_sizes: the `system` options that the user has set. They help to rank readings.
+        options_to_run: gives the further options that a suggested reading needs to run well.
 
     Attributes:
         digest: of the file's content.

@@ -163,7 +163,7 @@ def _split(text: str) -> tuple[list[str], list[_Row]]:
 
 
 def _is_comment(line: str) -> bool:
-    """A spreadsheet's error cell, such as #N/A, starts no comment."""
+    """Whether the line is a comment. A spreadsheet's error, such as #N/A, is not one."""
     return bool(re.match(r"\s*(?!#(DIV/0!|N/A|[A-Z]+[!?]|#+[;,\t]))[#%!]", line))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ntfas_torch.bals.first_stage import noise_variance
-from ntfas_torch.bals.least_squares import LeastSquares, correlate, detect
+from ntfas_torch.bals.least_squares import LeastSquares, correlate
 from ntfas_torch.bals.parafac import Channels
 from ntfas_torch.bals.problem import Batch, Solution
 from ntfas_torch.bals.second_stage import separate
@@ -126,16 +126,13 @@ def detect_knowing(
             received = _without_gain(received, signal)
         # The drawn noise has unit variance, so this ratio is the true variance, not an estimate.
         variance = energy(received - signal, 4) / energy(truth.noise)
-    detection = detect(
-        received.flatten(1, 3), truth.mixing(protocol).mT.contiguous().conj_physical()
-    )
-    symbols = detection.symbols
+    symbols, covariance = _detect(received, truth.mixing(protocol))
     if truth.cfo is not None:
         symbols = symbols * truth.ramp(protocol).conj()
     ok = energy(symbols).isfinite()
     symbols = torch.where(ok[:, None, None], symbols, 0)
     if soft and variance is not None:
-        spread = (variance[:, None] * real_diagonal(detection.covariance)).unsqueeze(-1)
+        spread = (variance[:, None] * real_diagonal(covariance)).unsqueeze(-1)
         llr = bit_ratios(truth.constellation, point_scores(truth.constellation, symbols, spread))
         llr = torch.where(ok[:, None, None, None], llr, 0)
     channels, steps = (truth.ris_to_bs, truth.user_to_ris), torch.ones_like(ok, dtype=torch.int64)
@@ -146,8 +143,20 @@ def detect_with_perfect_csi(
     protocol: Protocol, received: Tensor, true_ris_to_bs: Tensor, true_user_to_ris: Tensor
 ) -> Tensor:
     """Least-squares X (F, K, T) from Y (F, I, P, M, T) and the true H and G, with no effect."""
-    adjoint = protocol.mixing(true_ris_to_bs, true_user_to_ris).mT.contiguous().conj_physical()
-    return detect(received.flatten(1, 3), adjoint).symbols
+    return _detect(received, protocol.mixing(true_ris_to_bs, true_user_to_ris))[0]
+
+
+def _detect(received: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
+    """Least-squares X (F, K, T), and (A^H A)^-1, from Y (F, I, P, M, T) and A (F, I*P*M, K).
+
+    A user with no path gets zero symbols with a huge variance, and does not affect the others.
+    """
+    adjoint = mixing.mT.contiguous().conj_physical()
+    gram = row_gram(adjoint)
+    power = real_diagonal(gram)
+    ridge = (power == 0) * power.amax(-1, keepdim=True) * torch.finfo(power.dtype).eps ** 2
+    covariance = inverse(gram, ridge)
+    return covariance @ (adjoint @ received.flatten(1, 3)), covariance
 
 
 def _has_part(truth: Truth, method: str) -> bool:

@@ -6,7 +6,7 @@ import torch
 from scipy.io import savemat
 
 from ntfas_torch import simulate
-from tests.cli.helpers import column, offers
+from tests.cli.helpers import column, offers, rows
 from tests.io.samples import cells, draw, parts
 
 H, G = draw(5, 8, 6), draw(5, 6, 4)
@@ -87,6 +87,17 @@ def test_a_frame_with_i_and_q_on_its_last_axis_is_never_two_without_a_word(run, 
     mend = offers(run("decode", "input=iq.npz", "output=a.npz"))[0][0]
     assert "Warning" not in run("decode", "input=iq.npz", *mend, "output=b.npz")
     np.testing.assert_allclose(np.load("b.npz")["X_hat"], frame.symbols[0], atol=0.1)
+
+
+def test_a_user_with_no_path_is_named_and_spoils_no_other(run):
+    np.savez("blocked.npz", H=draw(8, 8), G=draw(8, 4) * [1, 1, 0, 1])
+    options = "receivers=[fast,perfect_csi,crb]", "per_user=true", "output=out"
+    assert "G is zero for user 3 " in run(*RUN, "channel.path=blocked.npz", *options)
+    assert set(column("out", "failed")) == {"0"}
+    fast, _, bound = column("out", "nmse_db")
+    assert float(fast) - 6 < float(bound) < float(fast) + 1
+    rates = [float(row["ber"]) for row in rows("out", "results_by_user.csv")]
+    np.testing.assert_allclose(rates, [0, 0, 0.5, 0] * 2, atol=0.05)
 
 
 def test_a_files_direct_link_is_used_only_when_asked_for(run):

@@ -52,6 +52,7 @@ DECIDED = [
     (links("H_IU:4,64 H_AI:64,4 H_AU:4,4"), "v7", "H_AI H_IU 4 4 64 1"),
     (links("channel_bs_user:50,8,3 channel_irs_user:50,20,3 channel_bs_irs:50,8,20"),
      "npz", "channel_bs_irs channel_irs_user 3 8 20 50"),
+    (links("Hb2r:4,32 Hr2u:32,4"), "v7", "Hb2r Hr2u 4 4 32 1"),
     (links("H:4,2 G:16,4 h_r:16,2"), "v7", "G h_r 2 4 16 1"),
     (links("H1:64,8,1000 H2:2,64,1000 Hdir:2,8,1000"), "v7", "H1 H2 2 8 64 1000"),
     (links("G:32,8 G_LOS:32,8 G_NLOS:32,8 Hr_LOS:32,4 Hr:32,4"), "v7", "G Hr 4 8 32 1"),

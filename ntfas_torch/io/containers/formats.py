@@ -1,4 +1,4 @@
-"""Tell a file's format by its first bytes, since suffixes lie."""
+"""Recognising a file's format by its first bytes, since its suffix may be wrong."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack

@@ -105,7 +105,7 @@ def _members(cursor: Cursor) -> Iterator[int]:
 
 
 def _list_cells(cursor: Cursor, name: str, cells: tuple[int, ...]) -> Variable:
-    """Go by the first cell. The others are compared with it only if they are loaded."""
+    """Take the shape from the first cell. The others are compared when they are loaded."""
     start = cursor.position
     with suppress(ValueError, IndexError):
         if math.prod(cells) > 0 and next(_members(cursor)):

@@ -1,4 +1,4 @@
-"""What the header of a file says about one variable, and the limits on believing it."""
+"""What a file's header says about one variable, and the limits on the size that it may declare."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,7 @@ MAX_VARIABLES = 100_000  # in one file, with the fields of its structs
 MAX_STRUCT_DEPTH = 4
 # Deflate shrinks data at most 1032-fold, so a file that declares more per byte does not hold it.
 MAX_ELEMENTS_PER_BYTE = 1100
-# Sparse matrices rightly declare more than that, so arrays up to this size are always believed.
+# Sparse matrices do declare more than that, so arrays up to this size are always accepted.
 ALWAYS_BELIEVED_ELEMENTS = 2**22
 
 

@@ -100,7 +100,7 @@ def _evidence(file: ArrayFile, expected: Mapping[str, int]) -> Callable[[Guess],
             + 3 * sum(bool(found) and sizes[size] not in found for size, found in stated.items())
             + 2 * all(one in used for one, shape in shapes.items() if shape in directs)
             + 1.5 * any(one.frame_axis != usual_end for one in framed)
-            + 3 * (len(framed) == 1)
+            + 3 * ({*h.long_axes} - {*h.role.axes, PARTS} != {*g.long_axes} - {*g.role.axes, PARTS})
             + (h.is_transposed != g.is_transposed) / 2
         )
 

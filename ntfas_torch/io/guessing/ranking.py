@@ -14,11 +14,11 @@ _BS, _USER, _RIS = "bs|ap|[ge]nb|base", "ue|user|ut|ms|mu", "ris|irs|surface"
 # Words in a name, and the points for taking that array as H and as G. The first match counts.
 _LINK_WORDS = {
     rf"(?=.*\b({_BS})\b).*\b({_USER})|tx.* rx|rx.* tx|direct|dir|casc\w*": (NO_LINK, NO_LINK),
-    "[ab][uk]|u[ab]|sd": (NO_LINK, NO_LINK),  # initials: a and b are the BS, u and k the users
+    "[ab]( 2 )?[uk]|u( 2 )?[ab]|sd": (NO_LINK, NO_LINK),  # a and b: the BS; u and k: the users
     "theta|phi|psi|phases?|angles?|precoder|noise|^[vw]$": (NO_LINK, NO_LINK),
-    f"{_BS}|[ab][ri]|[ri][ab]": (0.5, 6),
-    f"{_USER}|[ri][uk]|u[ri]": (6, 0.5),
-    "tx|t|s r|sr|it|ti|incident": (0.5, 2.5),  # most code describes the downlink
+    f"{_BS}|[ab]( 2)? ?[ri]|[ri]( 2 )?[ab]": (0.5, 6),
+    f"{_USER}|[ri]( 2 )?[uk]|u( 2)? ?[ri]": (6, 0.5),
+    "tx|t|s( 2)? ?r|it|ti|incident": (0.5, 2.5),  # most code describes the downlink
     "r|rd": (5, 0.5),
     "(?<!g )dk?": (NO_LINK, NO_LINK),
     "rx|ri|k|reflect(ed|ive)|^. 2$": (2.5, 0.5),
@@ -88,5 +88,5 @@ def _words(name: str) -> str:
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|[\W_]", " ", name).lower()
     text = re.sub(rf"{_RIS}|user|(?<!in)direct(?!ion)|chan(nel)?|\d+", r" \g<0> ", text)
     short = f"{_BS}|{_USER}|tx|rx|to"
-    text = re.sub(rf"\b[hgf]?({short})+s?\b", lambda run: re.sub(short, r" \g<0> ", run[0]), text)
+    text = re.sub(rf"\b(c?h|g|f)?({short})+s?\b", lambda x: re.sub(short, r" \g<0> ", x[0]), text)
     return " ".join(re.sub(r"^[hg](?=(\w\w?|dir)\b)", r"\g<0> ", text).split())
