@@ -41,6 +41,9 @@ def find(option: str, target: str) -> Callable[..., Any]:
     """The class or function that `target` names. `option` says where the user gave it."""
     path = file_of(target)
     home, _, attribute = target.rpartition(":" if path else ".")
+    if not home or (path is None and attribute == "py"):
+        file = target if home else "my_file.py"
+        raise InputError(f"{option}={target} names no class in a file. Write {file}:MyClass.")
     if path is not None:
         module = _load_file(option, path)
     else:

@@ -138,6 +138,7 @@ def test_a_half_done_training_of_a_users_module_ends_as_it_would_have(tmp_path, 
         ("best.npz", ["receiver=unrolled", f"checkpoint={SECOND / 'best.ckpt'}"]),
         ("refined.npz", ["receiver=unrolled", f"checkpoint={SECOND / 'refined.ckpt'}"]),
         ("own.npz", [*MINE, "receiver=mine", f"checkpoint={SECOND / 'own.ckpt'}"]),
+        ("own.npz", [MINE[0], "receiver=mine", f"checkpoint={SECOND / 'own.ckpt'}"]),  # its depth
         ("calibration.npz", [f"calibration={SECOND / 'calibration.ckpt'}"]),
     ],
 )

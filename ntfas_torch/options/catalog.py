@@ -148,6 +148,8 @@ def _check_parts(
                 f"{prefix}{role} has trainable weights, but no checkpoint holds them, so it runs "
                 f"untrained. Train it with ntfas-train model.{role}=FILE.py:Class."
             )
+        elif role not in stored.parts:
+            log.info(f"{prefix}{role} is added to a network that was trained without it.")
         depth = stored.depth or 0
         if (layers or 0) > depth and "layers" in inspect.signature(type(part)).parameters:
             raise InputError(

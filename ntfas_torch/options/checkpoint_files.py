@@ -8,7 +8,7 @@ from typing import Any
 from ntfas_torch.errors import InputError, Suggestion, with_suggestions
 from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.options.values import flatten
-from ntfas_torch.receivers.checkpoint import read_trained
+from ntfas_torch.receivers.checkpoint import Checkpoint, read_trained
 
 
 def checkpoint_files(given: str) -> list[str]:
@@ -47,7 +47,9 @@ def checkpoint_columns(files: list[str], with_depth: bool) -> list[dict[str, Any
     """
     if len(files) == 1:
         return [{}]
-    depths = [read_trained(file).depth for file in files]
+    stored = [read_trained(file) for file in files]
+    _check_same_parts(stored)
+    depths = [each.depth for each in stored]
     with_depth = with_depth and None not in depths and len(set(depths)) > 1
     columns: list[dict[str, Any]] = [{"depth": depth} if with_depth else {} for depth in depths]
     if with_depth and len(set(depths)) < len(files):
@@ -67,6 +69,18 @@ def checkpoint_columns(files: list[str], with_depth: bool) -> list[dict[str, Any
             for own, file in zip(columns, files, strict=True)
         ]
     return columns
+
+
+def _check_same_parts(stored: list[Checkpoint]) -> None:
+    """One run names one class for each role, which would be wrong for some of the checkpoints."""
+    classes = [{role: part.class_digest for role, part in each.parts.items()} for each in stored]
+    for other, own in zip(stored, classes, strict=True):
+        if own != classes[0]:
+            raise InputError(
+                f"{stored[0].path} and {other.path} were trained with different parts of your own. "
+                "Evaluate them in separate runs, each with its own parts, and compare the runs "
+                "with ntfas-report."
+            )
 
 
 def _training_options(checkpoint: Path) -> dict[str, Any]:

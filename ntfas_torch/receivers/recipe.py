@@ -154,7 +154,8 @@ def depth_of(made: Any) -> int | None:
 def is_own_part(role: str, value: Any) -> bool:
     """Whether the value of an option such as `init` names a user's part, and not a stock one."""
     if isinstance(value, str):
-        return role != "init" or "." in value or ":" in value
+        # A multirun hands on the null in "null,my.py:Mine" as text.
+        return "." in value or ":" in value or (role != "init" and value not in ("null", "none"))
     return isinstance(value, Mapping) or callable(value) or (role != "init" and value is not None)
 
 

@@ -270,6 +270,13 @@ def test_a_multirun_is_compared_against_its_depth(run, training, receiver):
     assert "no checkpoint in" in run(*test, "checkpoint=runs/9*", status=2)
 
 
+def test_a_multirun_over_own_parts_is_not_evaluated_with_one_of_them(run):
+    run("train", "-m", *SHORT, "steps=1", "model.prior=null,own.py:Circle", "output=runs")
+    test = *TEST, "receivers=[unrolled]", "catalog.unrolled.prior=own.py:Circle"
+    assert "different parts" in run(*test, "checkpoint=runs", status=2)
+    assert "trained without it" in run(*test, "checkpoint=runs/0_*")
+
+
 def test_a_multirun_over_two_options_gives_a_curve_for_each_of_the_other(run):
     run(
         "train",
