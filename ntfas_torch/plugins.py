@@ -179,7 +179,7 @@ def _source_of(location: Path) -> Path:
 
 
 class _Finder(MetaPathFinder):
-    def find_spec(self, fullname: str, *_: Any) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, fullname: str, *_: Any) -> ModuleSpec | None:
         top, *inner = fullname.split(".")
         location = _locations.get(top)
         for name in inner:

@@ -36,7 +36,7 @@ def expand(unresolved: dict[str, Any], typed: Collection[str] = ()) -> list[Swee
     singles: list[Any] = [(next(iter(row)), unvaried | row) for axis in apart for row in axis]
     varies = {name for axis in (*together, *apart) for name in axis[0]}
     checkpoints = _checkpoint_cases(unresolved, base, varies, typed)
-    if math.prod(map(len, (*together, checkpoints))) * max(len(singles), 1) > MOST_CASES:
+    if math.prod(map(len, together)) * len(checkpoints) * max(len(singles), 1) > MOST_CASES:
         raise InputError(f"sweep has more than {MOST_CASES:,} cases. Split it into several runs.")
     variants = {}
     combinations = product(checkpoints, singles or [(None, {})], *together)

@@ -176,7 +176,7 @@ def _instance(value: Any) -> list[Any]:
     reduced = value.__reduce_ex__(4)
     if isinstance(reduced, str):
         return [kind, reduced]
-    _, arguments, state, items, pairs, *_ = *reduced, None, None, None
+    arguments, state, items, pairs = [*reduced, None, None, None][1:5]
     if isinstance(state, Mapping):
         state = {
             # The hooks of a module are numbered in the order in which the process has made them.

@@ -208,7 +208,7 @@ def load_receiver(
     """
     stored = read_trained(path)
     used = schedule or stored.calibrated or stored.schedule
-    offered = {"system": used.system(), "modulation": stored.modulation}
+    offered: dict[str, Any] = {"system": used.system(), "modulation": stored.modulation}
     parts = {"init": init, "damping": damping, "prior": prior, "stage2": stage2}
     parts = {role: part for role, part in parts.items() if part is not None}
     if into is None:
