@@ -115,7 +115,7 @@ def _describe(channels: ChannelSet, arrays: Arrays) -> str:
 
 def _blocked_users(channels: ChannelSet, name: str) -> tuple[str, ...]:
     """A warning that names each user whose column of G is zero."""
-    is_blocked = ~channels.user_to_ris.any(axis=1)  # (L, K)
+    is_blocked = np.count_nonzero(channels.user_to_ris, axis=1) == 0  # (L, K)
     users = [
         f"user {user + 1} in {count} of {len(is_blocked)} realisations"
         for user, count in enumerate(is_blocked.sum(axis=0))

@@ -104,8 +104,8 @@ def _read_table(path: Path) -> np.ndarray:
         if _kind(" ".join(headings)) == "label" and any(headings) and (states == abs(states)).all():
             raise InputError(f"Its only column, {' '.join(headings)!r}, holds labels. {_FORMS}")
     elif len(complex_columns) == 1 and headings and not _parts(map(_kind, headings)):
-        _check_rows(headings, rows, *complex_columns)
-        states = _column(rows, *complex_columns, real=False)
+        _check_rows(headings, rows, min(complex_columns))
+        states = _column(rows, min(complex_columns), real=False)
     else:
         states, reading = _from_columns(headings, rows)
     log.info(f"Read {len(states)} RIS states from {path}, as {reading}.")

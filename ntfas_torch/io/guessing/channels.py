@@ -77,7 +77,7 @@ def _possible_links(file: ArrayFile) -> list[Variable]:
         if side == 1 or (values := peek(file, variable)) is None:
             return False
         is_diagonal = side * np.count_nonzero(values) <= values.size
-        return is_diagonal or np.allclose(np.abs(values), 1, atol=1e-3)
+        return bool(is_diagonal) or np.allclose(np.abs(values), 1, atol=1e-3)
 
     named = [x for x in unclaimed(file, []) if ranking.name_points(x.name, "H") < ranking.NO_LINK]
     return [variable for variable in named if not is_setting(variable)]

@@ -32,8 +32,8 @@ def mends(
         role: [one for one in spare if _could_select(file, role, one)]
         for role in (MATRICES, INDICES)
     }
-    found = (search({**pools, role: pool}) for role, pool in selections.items())
-    guesses = sorted(chain.from_iterable(found), key=attrgetter("points"))
+    each = (search({**pools, role: pool}) for role, pool in selections.items())
+    guesses = sorted(chain.from_iterable(each), key=attrgetter("points"))
     if error.choices:  # these take real arrays as real, so add the best reading as complex ones
         guesses = [x for x in guesses[:1] if any(PARTS in y.order for y in x.layouts.values())]
     has_axes = bool(given[f"{file.prefix}axes"])

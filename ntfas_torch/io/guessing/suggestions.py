@@ -56,7 +56,8 @@ class Reader(Generic[Content]):
 
     def offer(self, message: str, choices: Iterable[Options]) -> str:
         """The message, and a line for each distinct reading that `choices` lead to."""
-        lines, ranks = [], {}
+        lines: list[Suggestion] = []
+        ranks: dict[str, float] = {}  # the points of each distinct reading
         for choice in takewhile(lambda _: len(lines) < _MOST_OFFERED, islice(choices, _MOST_TRIED)):
             for options, content, arrays in self._follow({}, [choice], _MOST_MENDS):
                 note, layouts = self.describe(content, arrays), arrays.reading.layouts.items()
