@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.sections import SEED, as_typed, by_receiver, compare, run_sections
 from benchmarks.timing import print_table
-from ntfas_torch import Geometric, Rician, System, TrackingReceiver, score, simulate
+from ntfas_torch import System, TrackingReceiver, score, simulate
 
 FRAMES = 2000
 ALL_THREE = {"direct_db": 0, "hardware.cfo": 0.5, "doppler": 0.1}
@@ -48,7 +48,7 @@ def flags(frames: int = 500) -> None:
 
 def hard_frames(frames: int = 200) -> None:
     """Frames in which Y hardly has rank K, or in which the first decisions are often wrong."""
-    rician = {"channel": Rician(10)}
+    rician = {"channel": {"model": "rician", "k_factor_db": 10}}
     turning = {"hardware.cfo": 0.5, "doppler": 0.1}
     cases = [
         {"system.users": 8, "modulation": "qpsk", **rician, "doppler": 0.05, "snr_db": -5},
@@ -67,7 +67,7 @@ def hard_frames(frames: int = 200) -> None:
 
 def hardware(frames: int = 200) -> None:
     """Which receiver does best under the impairments that none of them models."""
-    unequal = {"channel": Geometric(power_spread_db=20), "modulation": "64qam"}
+    unequal = {"channel": {"model": "geometric", "power_spread_db": 20}, "modulation": "64qam"}
     impairments = [{"hardware.phase_noise_deg": size} for size in (10, 30)]
     cases = [
         {**impairment, **users}

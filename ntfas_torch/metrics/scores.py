@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import energy
@@ -71,6 +72,7 @@ class Score:
         return f"Score(frames={self.nmse.numel()}, {figures})"
 
 
+@without_autocast()
 def score(estimate: Estimate, truth: Truth) -> Score:
     """Compare an estimate with the frames that `simulate` gave."""
     for name in ("symbols", "cascade"):

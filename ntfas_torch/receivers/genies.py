@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ntfas_torch.autocast import without_autocast
 from ntfas_torch.bals.first_stage import noise_variance
 from ntfas_torch.bals.least_squares import LeastSquares, correlate
 from ntfas_torch.bals.parafac import Channels
@@ -27,6 +28,7 @@ _OWN_MOTION_LIMIT = 1.0
 """The Doppler shift up to which the genie follows the motion of a user's own effect."""
 
 
+@without_autocast()
 def data_aided(frames: Frames) -> Estimate:
     """The channel estimate of a genie that knows every symbol, for frames from `simulate`.
 
@@ -40,6 +42,7 @@ def data_aided(frames: Frames) -> Estimate:
     return DataAidedEstimator(schedule).knowing(frames, frames.received)
 
 
+@without_autocast()
 def perfect_csi(frames: Frames) -> Estimate:
     """The least-squares symbols of a genie that knows each slot's channel and the noise variance.
 

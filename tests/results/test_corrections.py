@@ -103,4 +103,4 @@ def test_a_released_run_of_tracking_is_not_resumed(tmp_path):
     compare(tmp_path, ["tracking"], design="none")
     as_released(tmp_path)
     with pytest.raises(InputError, match="tracking receiver lost frames"):
-        compare(tmp_path, ["tracking"], design="none", frames=8)
+        compare(tmp_path, ["tracking"], design="none")
