@@ -1,9 +1,9 @@
 # @package _global_
 # What the link delivers after paying for the frame: semi-blind estimation against short pilots.
-default_receivers: [bals, refined, pilots, perfect_csi]
+default_receivers: [bals, refined, pilots, all_pilots, perfect_csi]
 detector: mmse
 snr_db: [-5, 10]
-frames: 200
+frames: 500
 coherence: 20000
 sweep_each:
   coherence: [5000, 10000, 20000, 50000, 100000, 1000000]
@@ -13,3 +13,7 @@ catalog:
   pilots:
     label: Pilots, shortest frame
     shortest_frame: true
+  all_pilots: # the frame of the semi-blind receivers, with pilots in place of its data
+    _target_: ntfas_torch.PilotReceiver
+    label: Pilots, same length
+    frame_references: ${system.symbols}

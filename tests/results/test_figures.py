@@ -194,6 +194,14 @@ def test_the_ticks_keep_clear_of_each_other(tmp_path, snrs):
     assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 3 * figure.dpi / 72
 
 
+@pytest.mark.parametrize("values", [[5000, 1e4, 2e4, 5e4, 1e5, 1e6], [1e-5, 2e-5, 3e-5, 1e-3]])
+def test_long_numbers_on_a_log_axis_keep_clear_of_each_other(tmp_path, values):
+    figure = load_results(store(tmp_path, *sweep("coherence", values))).plot()
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[0].get_xticklabels()]
+    assert min(right.x0 - left.x1 for left, right in pairwise(boxes)) > 3 * figure.dpi / 72
+
+
 def test_every_panel_draws_an_error_rate_at_the_same_height(tmp_path):
     def scores(errors):
         return records(**{name: {"bit_errors": np.full(50, errors)} for name in "abc"})

@@ -33,6 +33,7 @@ class XAxis:
         self._log = len(spread) > 0 and chart.against not in ("snr_db", *_OFF_IS_LEAST)
         self._log = self._log and min(spread) > 0 and max(spread) >= 10 * min(spread)
         self._wide = self._log and max(spread) >= 300 * min(spread)
+        self._long_numbers = self._log and (max(spread) >= 1e4 or min(spread) < 1e-3)
 
         scaled = np.log(numbers) if self._log and not self._timed else np.array(numbers, float)
         step = np.ptp(scaled) / min(len(scaled) - 1, 6) if len(scaled) > 1 else 1.0
@@ -61,8 +62,9 @@ class XAxis:
         if self._log:
             axes.set_xscale("log")
             axes.xaxis.set_minor_formatter(NullFormatter())
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_major_locator(LogLocator(subs=(1,) if self._wide else (1, 2, 5)))
+            if not self._long_numbers:  # those keep Matplotlib's ticks, at the powers of ten
+                axes.xaxis.set_major_formatter("{x:g}")
+                axes.xaxis.set_major_locator(LogLocator(subs=(1,) if self._wide else (1, 2, 5)))
         if self._timed:
             return
         # A curve of error rates may end early, but the axis shows every value that was simulated.
