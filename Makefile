@@ -40,7 +40,7 @@ weights: $(READY)
 
 # The figures in the docs. This takes about 15 minutes on two cores.
 EXPERIMENTS := paper_comparison paper_dimensions refinement dense_ports unrolling \
-  large_ris impairments mobility coded
+  large_ris impairments mobility coded throughput outage
 figures: $(READY)
 	set -e; for name in $(EXPERIMENTS); do \
 	  $(BIN)/python evaluate.py experiment=$$name output=outputs/$$name; \

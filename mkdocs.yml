@@ -49,6 +49,7 @@ nav:
       - extending.md
       - dense-antennas.md
       - link-design.md
+      - throughput.md
       - multirun.md
   - Reference:
       - options.md
