@@ -181,7 +181,9 @@ def _cells(line: str, mark: str | None) -> list[str]:
 
 
 def _number(text: str) -> complex | None:
-    text = re.sub(r"[\s*'\"°]", "", re.sub("[−–]", "-", text)).replace(",", ".")
+    if text in ("I", "J"):  # a heading, as in "I,Q", and not the imaginary unit
+        return None
+    text = re.sub(r"[\s*'\"°]", "", re.sub("[−–]", "-", text.lower())).replace(",", ".")
     if re.fullmatch(r"\([\d.]+\)", text):  # a spreadsheet may mean a negative number by it
         return None
     try:
@@ -193,7 +195,7 @@ def _number(text: str) -> complex | None:
 
 
 def _is_complex(cell: str) -> bool:
-    return _number(cell) is not None and bool(re.search(r"\d.*[ij]|^[+-]?[ij]$", cell))
+    return _number(cell) is not None and bool(re.search(r"\d.*[ij]|^[+-]?[ij]$", cell.lower()))
 
 
 def _words(heading: str) -> str:

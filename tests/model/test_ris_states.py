@@ -31,7 +31,7 @@ TABLES = {
         "30,0,90\n30,-20,180\n"
     ),
     "complex column": "State,Gamma\n0,0+1i\n1,-0.1\n",
-    "one row": "0+1i,-0.1+0i\n",
+    "one row": "0+1I,-0.1+0i\n",
     "complex": "0.0 + 1.0i\n(-1e-1+0j)\n",
 }
 
