@@ -12,8 +12,6 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
-  help:
-    template: |
-      ${hydra.help.header}
-      Give options as name=value. Add -m to run once for each value, as in -m seed=0,1.
-      --cfg job lists all options with their values.
+  callbacks:
+    multirun_checks:
+      _target_: ntfas_torch.cli.multirun.MultirunChecks

@@ -40,13 +40,3 @@ hydra:
         ntfas-decode input=frames.mat output=estimates.mat
         ntfas-decode input=frames.mat output=estimates.mat receiver=tracking modulation=16psk
         ntfas-decode input=frames.npz output=bits.npz receiver=turbo modulation=qpsk code=ldpc
-
-      Common options:
-        input=FILE        holds Y, Theta, C, x1, and S or ports
-        output=FILE       a new .mat or .npz
-        receiver=fast     bals, refined, tracking, turbo, unrolled, pilots
-        modulation=16psk  with one, bits are decided too
-        direct_link=true  allows for a direct link
-        code=ldpc         decodes a channel code, of code_rate=0.5
-        calibration=FILE  a surface that ntfas-train has learned
-        names.Y=NAME      where the file has other names; axes=MTIP gives another order

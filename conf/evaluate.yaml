@@ -36,6 +36,7 @@ shards: 1
 
 sweep: {} # options to vary within this run, as in +sweep.system.users=[4,8]
 sweep_each: {} # likewise, but one at a time, with the others as they are set
+objective: null # the column that a search with Optuna optimises
 plot_against: [snr_db]
 figures:
   bounds: false # draw the upper bound of a point without errors
@@ -53,25 +54,3 @@ hydra:
         ntfas-evaluate "receivers=[bals,refined,crb]" "snr_db=[0:5:20]" frames=200
         ntfas-evaluate "+sweep.system.ris_elements=[16,32,64]" system.slots=auto snr_db=10
         ntfas-evaluate channel=file channel.path=site.mat output=outputs/site
-
-      Common options:
-        receivers=[...]   bals, fast, refined, tracking, turbo, unrolled, pilots, tals_npf, tals_pf;
-                          data_aided, perfect_csi, random_design, crb, crb_known_symbols
-        snr_db=[-10:5:20] a number, a list, start:step:stop, or inf
-        frames=500        for each SNR; with target_errors=N, the most
-        system.users=4    K; also .ports N, .rf_chains M, .ris_elements Nr, .blocks I, .slots P,
-                          .symbols T and .references R. blocks and slots may be auto
-        modulation=16psk  bpsk, qpsk, 8psk, 32psk, 16qam, 64qam, 256qam, ...
-        channel=rayleigh  rician, jakes, geometric, or file with channel.path=FILE
-        direct_db=0       adds a direct link, this far above the reflected path
-        doppler=0.1       moves the users: f_D times the frame's length
-        hardware.cfo=0.5  adds frequency offsets, in cycles per frame; also .ris_states,
-                          .ris_error_deg, .ris_error_db, .phase_noise_deg and .adc_bits
-        code=ldpc         adds a channel code, at code_rate=0.5
-        design=auto       how ports and phases are chosen: svd, ascent, or none to save the time
-        checkpoint=FILE   trained weights, or a multirun's folder to compare all of its jobs
-        calibration=FILE  a learned surface
-        experiment=NAME   paper_comparison, paper_dimensions, refinement, dense_ports, unrolling,
-                          large_ris, impairments, mobility, coded, or your own FILE.yaml
-        output=DIR        the folder for the results; the same command carries on in it
-        seed=0, device=auto, workers=auto, precision=single

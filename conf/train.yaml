@@ -54,18 +54,3 @@ hydra:
         ntfas-train system.users=6 output=outputs/k6
         ntfas-train input=frames.mat model.learn.calibration=true output=outputs/surface
         ntfas-train +catalog.mine._target_=mine.py:Mine model.receiver=mine channel=geometric
-
-      Common options:
-        input=FILE           recorded frames, or a list, folder or pattern of files. Without it,
-                             frames are drawn, by the system, channel and effects of ntfas-evaluate
-        snr_db=[-5,20]       the range of the drawn frames
-        model.receiver=bals  refined, or your own module's name in the catalog
-        model.layers=4       the depth, from model.init=algebraic or free
-        model.prior=file.py:Class      trains your own part; also model.init and model.damping
-        model.learn.calibration=true   learns the surface's true Theta, for calibration=FILE
-        model.learn.schedule=true      learns the codes and the RIS phases
-        loss=auto            supervised where the truth is known, else self_supervised
-        steps=300, batch_size=64, learning_rate=0.02
-        devices=1            processes or GPUs
-        output=DIR           the folder for the results; the same command carries on in it
-        seed=0, device=auto, precision=single

@@ -12,7 +12,7 @@ class Suggestion(NamedTuple):
     note: str = ""
 
     def __str__(self) -> str:
-        words = (shlex.quote(f"{name}={_typed(value)}") for name, value in self.options.items())
+        words = (shlex.quote(f"{name}={as_typed(value)}") for name, value in self.options.items())
         # Double quotes also serve in the shells of Windows.
         line = " ".join(
             word if set(word) & set('"$`\\!') else word.replace("'", '"') for word in words
@@ -44,9 +44,10 @@ class AccuracyWarning(UserWarning):
     """The result is computed, but is likely to be worse than the user expects."""
 
 
-def _typed(value: Any) -> str:
+def as_typed(value: Any) -> str:
+    """An option's value as it is written on the command line."""
     if isinstance(value, list | tuple):
-        return f"[{','.join(map(_typed, value))}]"
+        return f"[{','.join(map(as_typed, value))}]"
     return (
         {None: "null", True: "true", False: "false"}[value]
         if value is None or isinstance(value, bool)

@@ -1,10 +1,11 @@
-"""How the package speaks while one of its jobs runs: notices as plain lines, each once."""
+"""What the package prints during a run: each notice once, on a line of its own."""
 
 import logging
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from ntfas_torch.errors import AccuracyWarning
 
@@ -30,7 +31,22 @@ class _Printer(logging.Handler):
         stream = sys.stderr if warning else sys.stdout
         text = f"Warning: {message}" if warning else message
         encoding = stream.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+        text = text.encode(encoding, "backslashreplace").decode(encoding)
+        with _clear_of_progress_bars():
+            print(text, file=stream, flush=True)
+
+
+@contextmanager
+def _clear_of_progress_bars() -> Iterator[None]:
+    """Let a message start on an empty line, and draw the progress bars again below it."""
+    bars = getattr(sys.modules.get("tqdm"), "tqdm", None)
+    if bars is None or not getattr(bars, "_instances", None):
+        yield
+        return
+    with bars.external_write_mode(file=sys.stderr):
+        if not sys.stderr.isatty():  # in a log file, the bar's line cannot be erased
+            print(file=sys.stderr, flush=True)
+        yield
 
 
 @contextmanager
@@ -41,12 +57,20 @@ def printed_notices(*, as_warnings: bool = True) -> Iterator[None]:
     has set the level of the logger "ntfas_torch" keeps it.
     """
     printer, level, propagate = _Printer(as_warnings), log.level, log.propagate
+    show = warnings.showwarning
+
+    def show_clear_of_bars(*warning: Any, **keywords: Any) -> None:
+        with _clear_of_progress_bars():
+            show(*warning, **keywords)
+
+    warnings.showwarning = show_clear_of_bars
     log.addHandler(printer)
     log.setLevel(level or logging.INFO)
     log.propagate = False
     try:
         yield
     finally:
+        warnings.showwarning = show
         log.removeHandler(printer)
         log.setLevel(level)
         log.propagate = propagate

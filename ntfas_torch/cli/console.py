@@ -1,4 +1,4 @@
-"""How the commands speak: notices as plain lines, and errors without a traceback."""
+"""What the commands print: notices as plain lines, and errors without a traceback."""
 
 import logging
 import signal
@@ -22,15 +22,25 @@ _OUT_OF_MEMORY = ("out of memory", "can't allocate memory", "not enough memory")
 @contextmanager
 def notices() -> Iterator[None]:
     """Print the package's log and warnings, and treat SIGTERM like Ctrl-C."""
-    show = warnings.showwarning
+    with sigterm_as_interrupt(), printed_notices(as_warnings=False), warnings.catch_warnings():
+        show = warnings.showwarning
 
-    def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
-        if issubclass(category, AccuracyWarning):
-            log.warning(str(message))
-        else:
-            show(message, category, *place)
+        def show_plainly(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, AccuracyWarning):
+                log.warning(str(message))
+            else:
+                show(message, category, *place)
 
-    # A launcher's handler stays: submitit's outlives SIGTERM in order to requeue a preempted job.
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        yield
+
+
+@contextmanager
+def sigterm_as_interrupt() -> Iterator[None]:
+    """Let SIGTERM raise `KeyboardInterrupt`, unless something else already handles it.
+
+    The submitit launcher does: its jobs outlive SIGTERM so that Slurm can queue them again.
+    """
     takes_sigterm = (
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
@@ -38,9 +48,7 @@ def notices() -> Iterator[None]:
     if takes_sigterm:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with printed_notices(as_warnings=False), warnings.catch_warnings():
-            warnings.showwarning = show_plainly  # type: ignore[assignment]
-            yield
+        yield
     finally:
         if takes_sigterm:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -48,7 +56,7 @@ def notices() -> Iterator[None]:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """End the program with one message if the user can mend what went wrong."""
+    """End the program with one message if the user can correct what went wrong."""
     try:
         yield
     except InputError as error:

@@ -13,8 +13,10 @@ def main() -> None:
     launch("evaluate", _run)
 
 
-def _run(job: Job) -> None:
-    with lasting_imports():  # not before --help has had its turn
+def _run(job: Job) -> float | list[float] | None:
+    """Evaluate, and return the value of `objective`, if it is given."""
+    with lasting_imports():  # imported here, so that --help is quick
+        from ntfas_torch.experiments.objective import Objective
         from ntfas_torch.experiments.run import evaluate
         from ntfas_torch.experiments.sweep_points import PER_RUN, expand, value_of
 
@@ -28,7 +30,15 @@ def _run(job: Job) -> None:
     variants = [
         each._replace(swept=of_job | dict(each.swept)) for each in expand(unresolved, job.typed)
     ]
-    evaluate(options, variants, job.folder, job.typed, jobs=job.at_once, to_resume=job.to_resume)
+    named = options["objective"] or []
+    objectives = [
+        Objective.parse(each, options) for each in (named if isinstance(named, list) else [named])
+    ]
+    results = evaluate(
+        options, variants, job.folder, job.typed, jobs=job.at_once, to_resume=job.to_resume
+    )
+    values = [objective.value(results.rows) for objective in objectives]
+    return values[0] if len(values) == 1 else values or None
 
 
 if __name__ == "__main__":

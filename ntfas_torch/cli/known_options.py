@@ -1,4 +1,4 @@
-"""What to say where Hydra cannot take a command line."""
+"""Clear messages for the command lines that Hydra refuses."""
 
 import difflib
 import re
@@ -27,7 +27,7 @@ _HYDRA_FLAGS = (
 
 
 def check_arguments(command: str, arguments: Sequence[str]) -> None:
-    """Catch the habits of other programs: `--frames 100`, and a file named without its option."""
+    """Explain two common mistakes: `--frames 100`, and a file that is given without its option."""
     for word, following in pairwise([*arguments, ""]):
         flag, _, value = word.removeprefix("--").partition("=")
         if word.startswith("--") and not any(
@@ -53,7 +53,7 @@ def check_arguments(command: str, arguments: Sequence[str]) -> None:
 
 
 def explained(command: str, error: Exception, overrides: Sequence[str] = ()) -> str:
-    """Hydra's complaint in one line, with the mend."""
+    """Hydra's error in one line, with the way to correct it."""
     message = str(error).split("Config search path")[0].strip()
     if isinstance(error, OverrideParseException):
         return f"Cannot read the argument {error.override!r}. Write option=value, or see --help."
@@ -67,6 +67,8 @@ def explained(command: str, error: Exception, overrides: Sequence[str] = ()) -> 
         known_channel(unknown[1])
     if "Could not find 'hydra/launcher/" in message:
         message += " The joblib and submitit launchers come with the extras of those names."
+    if "Could not find 'hydra/sweeper/optuna" in message:
+        return "The Optuna sweeper is not installed. It comes with the extra optuna of ntfas-torch."
     if "Could not find 'experiment/" in message:
         message += ". For a file of your own, give its suffix too: experiment=FILE.yaml."
     if message.startswith("Ambiguous value"):

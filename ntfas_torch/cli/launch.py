@@ -1,7 +1,6 @@
 """Running a command under Hydra, once or as a multirun."""
 
 import io
-import math
 import os
 import re
 import sys
@@ -15,8 +14,6 @@ from typing import Any
 import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Glob
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -25,8 +22,10 @@ from omegaconf.errors import OmegaConfBaseException
 from ntfas_torch import __version__, schema
 from ntfas_torch.allocator import keep_freed_memory
 from ntfas_torch.cli.arguments import is_multirun, protected, quoted
-from ntfas_torch.cli.console import notices, plain_errors
+from ntfas_torch.cli.console import notices, plain_errors, sigterm_as_interrupt
+from ntfas_torch.cli.help import help_text
 from ntfas_torch.cli.known_options import check_arguments, explained
+from ntfas_torch.cli.multirun import combinations, end_with_launcher, parsed, with_sweep_as_list
 from ntfas_torch.cli.user_configs import register_user_configs
 from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.atomic import expand_home, make_folder
@@ -106,13 +105,21 @@ def _for_command(command: str, argument: str) -> str:
     return f"{key}={experiment_of(command, name)}" if key == "experiment" else argument
 
 
-def launch(command: str, run: Callable[[Job], None]) -> None:
-    """Compose `conf/<command>.yaml` with the command line, and `run` each job."""
+def launch(command: str, run: Callable[[Job], Any]) -> None:
+    """Compose `conf/<command>.yaml` with the command line, and `run` each job.
+
+    What `run` returns goes to Hydra's sweeper, which may search for its best value.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):  # Hydra prints users' text, in any locale
         sys.stdout.reconfigure(errors="backslashreplace")
-    with plain_errors():
+    # An interrupt, unlike SIGTERM's default, lets a launcher end the jobs that it has started.
+    with plain_errors(), sigterm_as_interrupt():
         if "--version" in sys.argv[1:]:
             print(f"ntfas-torch {__version__}")
+            return
+        if asked := [word for word in sys.argv[1:] if word in ("-h", "--help")]:
+            following = sys.argv[sys.argv.index(asked[0]) + 1 :]
+            print(help_text(command, [word for word in following if not word.startswith("-")]))
             return
         check_arguments(command, sys.argv[1:])
         with notices():
@@ -125,15 +132,12 @@ def launch(command: str, run: Callable[[Job], None]) -> None:
         flags = [word for word in arguments if word not in overrides]
         os.environ["HYDRA_FULL_ERROR"] = "1"  # hands errors to us, in place of printing them
         try:
-            parsed = OverridesParser.create().parse_overrides(overrides)
-            swept = tuple(each.key_or_group for each in parsed if each.is_sweep_override())
-            sweeps = (
-                each
-                for each in parsed
-                if each.is_discrete_sweep() and not isinstance(each.value(), Glob)
-            )
-            jobs = math.prod(len(list(each.sweep_iterator())) for each in sweeps)
-            outputs = [each.value() for each in parsed if each.key_or_group == "output"]
+            if not multirun:
+                overrides = [with_sweep_as_list(override) for override in overrides]
+            given = parsed(overrides)
+            swept = tuple(each.key_or_group for each in given if each.is_sweep_override())
+            jobs = combinations(given)
+            outputs = [each.value() for each in given if each.key_or_group == "output"]
             if outputs and outputs[-1] is not None and command != "decode":
                 overrides = [*_hydra_folders(str(outputs[-1]), multirun), *overrides]
             sys.argv[1:] = [*overrides, *flags]
@@ -150,20 +154,24 @@ def plain(config: DictConfig) -> dict[str, Any]:
     return options
 
 
-def _task(command: str, run: Callable[[Job], None], swept: tuple[str, ...], jobs: int) -> Any:
-    def task(config: DictConfig) -> None:
+def _task(command: str, run: Callable[[Job], Any], swept: tuple[str, ...], jobs: int) -> Any:
+    launcher_pid = os.getpid()
+
+    def task(config: DictConfig) -> Any:
         runtime = HydraConfig.get()
         multirun = runtime.mode == RunMode.MULTIRUN
         typed = frozenset(map(_key, runtime.overrides.task))
         in_file = [_key(name) for name in runtime.sweeper.get("params") or {}]
         keep_freed_memory()
+        if multirun and runtime.launcher.get("_target_", "").endswith("JoblibLauncher"):
+            end_with_launcher(launcher_pid)
         # In a multirun, Hydra first says which job failed.
         with nullcontext() if multirun else plain_errors(), notices():
             given: Any = OmegaConf.to_container(config)
             check_names(command, given)
             given = schema.normalised(with_defaults(given, default_options(command)), command)
             whole = OmegaConf.create(given)
-            run(
+            return run(
                 Job(whole, typed, (*swept, *in_file) if multirun else (), None if in_file else jobs)
             )
 

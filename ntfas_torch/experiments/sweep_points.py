@@ -10,8 +10,8 @@ from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 from ntfas_torch.options.checkpoint_files import checkpoint_columns, checkpoint_files
 from ntfas_torch.options.compose import resolved
+from ntfas_torch.schema.evaluation import MOST_CASES
 
-MOST_CASES = 1000
 PER_RUN = tuple(name for name, option in schema.declared().items() if option.per_run)
 """The options that all cases of a run share. They never become a column."""
 

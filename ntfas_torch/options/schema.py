@@ -1,6 +1,8 @@
 """Which options a command has, with their defaults."""
 
 import re
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -63,8 +65,12 @@ def default_options(command: str) -> dict[str, Any]:
 
 def shipped(name: str) -> dict[str, Any]:
     """The content of `conf/<name>.yaml`."""
-    content: Any = OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml"))
-    return content
+    return deepcopy(_read(name))
+
+
+@cache
+def _read(name: str) -> Any:
+    return OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml"))
 
 
 def shipped_names(group: str) -> list[str]:

@@ -12,12 +12,17 @@ from typing import Any
 
 import yaml
 
+from ntfas_torch import schema
 from ntfas_torch.errors import InputError
 
 SUFFIXES = (".yaml", ".yml")
 _LARGEST_FILE = 2**20
 _MOST_NODES = 100_000
-_TEXT_KEYS = ("input", "output", "checkpoint", "path", "label", "calibration")
+_TEXT_KEYS = {"input", "output", "label"} | {
+    name.rpartition(".")[2]
+    for name, option in schema.declared().items()
+    if option.range.kind in ("path", "paths")
+}
 
 log = logging.getLogger(__name__)
 

@@ -143,7 +143,9 @@ def _lacks_its_need(option: Option, options: Mapping[str, Any], command: str) ->
         return False
     name, _, wanted = option.needs.partition("=")
     needed, value = declared(command)[name], value_in(options, name)
-    return value != wanted if needed.off is NEVER_OFF else needed.is_off(value)
+    if needed.off is not NEVER_OFF:
+        return needed.is_off(value)
+    return value != wanted or wanted in options.get("catalog", {})  # a user's module of that name
 
 
 def _changed(

@@ -9,6 +9,8 @@ from typing import Any
 from ntfas_torch.schema.option import EXTENT, OTHER, RESULTS, SPEED, Label, Option
 from ntfas_torch.schema.ranges import FILE, OPEN_GROUP, SWITCH, Range, choice, real, whole
 
+MOST_CASES = 1000
+"""Of one run, over `sweep` and `sweep_each`."""
 _NAMES = Range("a list of names", kind="list")
 _option = partial(Option, commands=("evaluate",))
 _also_for_decoding = partial(Option, commands=("evaluate", "decode"))
@@ -35,6 +37,7 @@ _RECEIVERS = [
         _NAMES,
         OTHER,
         per_run=True,
+        is_common=True,
     ),
     _option(
         "default_receivers",
@@ -63,6 +66,7 @@ _RECEIVERS = [
         "Several files are compared with each other.",
         replace(FILE, text="a file, the folder of a run or a multirun, or a pattern"),
         OTHER,
+        is_common=True,
     ),
     _also_for_decoding(
         "depth",
@@ -81,10 +85,11 @@ _RECEIVERS = [
     ),
     _also_for_decoding(
         "code",
-        "The [channel code](coding.md).",
+        "The [channel code](coding.md), such as `ldpc`.",
         Range("`none`, `ldpc`, or your own `FILE.py:Class`"),
         RESULTS,
         off="none",
+        is_common=True,
     ),
     _also_for_decoding(
         "code_rate",
@@ -103,8 +108,16 @@ _SIMULATION = [
         OTHER,
         per_run=True,
         label=Label("SNR", unit="dB"),
+        is_common=True,
     ),
-    _option("frames", "The number of frames for each SNR.", whole(1, 10**9), EXTENT, per_run=True),
+    _option(
+        "frames",
+        "The number of frames for each SNR.",
+        whole(1, 10**9),
+        EXTENT,
+        per_run=True,
+        is_common=True,
+    ),
     _option(
         "target_errors",
         "Stops an SNR point early, once every receiver has made this many bit errors. With a code, "
@@ -209,12 +222,22 @@ _LARGE_EXPERIMENTS = [
         "Every combination of the values is simulated.",
         OPEN_GROUP,
         OTHER,
+        is_common=True,
     ),
     _option(
         "sweep_each",
         "Like `sweep`, but varies one option at a time while the others keep their values.",
         OPEN_GROUP,
         OTHER,
+    ),
+    _option(
+        "objective",
+        "The column of `results.csv` that a [search with Optuna](multirun.md#searching-with-optuna)"
+        " optimises. Its mean over the receiver's rows is taken.",
+        Range("`COLUMN`, `RECEIVER.COLUMN`, or a list of those", kind="list"),
+        OTHER,
+        off=None,
+        per_run=True,
     ),
     _option(
         "shards",

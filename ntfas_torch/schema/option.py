@@ -43,13 +43,14 @@ class Option:
 
     Attributes:
         name: with dots. The name of a group stands for those members that are not declared.
-        help: for `--help`, which shows the first sentence, and for the manual, which shows all.
+        help: in Markdown, for `--help` and the manual. The first sentence can stand alone.
         range: the values that it takes.
         role: what it decides, and so whether it is part of a run's identity.
         off: the value at which it does nothing. A run's record then leaves the option out, so that
             the run agrees with one from before the option existed.
         label: its name in a figure. By default that is made from `name`.
         commands: those that it is for, if another command gives its name another meaning.
+        is_common: whether a plain `--help` shows it.
         per_run: all cases of a run share its value, so that `sweep` cannot vary it.
         source: whether it is only for frames that are "simulated", or only for "recorded" ones.
         needs: "other=VALUE". This option is unused, and is not recorded, while the other one is
@@ -67,6 +68,7 @@ class Option:
     off: Any = NEVER_OFF
     label: Label | None = None
     commands: tuple[str, ...] = ("evaluate", "train", "decode")
+    is_common: bool = False
     per_run: bool = False
     source: Literal["simulated", "recorded"] | None = None
     needs: str | None = None

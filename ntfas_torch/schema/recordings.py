@@ -15,13 +15,20 @@ DECODING = {
             "The `.mat` or `.npz` [file of frames](decoding.md). It holds Y, Theta, C, the "
             "reference symbols x1, and the selected ports as S or ports.",
             FILES,
+            is_common=True,
         ),
-        _decoding("output", "A new `.mat` or `.npz` file for the estimates.", TEXT),
-        _decoding("receiver", "The [receiver](receivers.md) to run.", Range("a name")),
+        _decoding("output", "A new `.mat` or `.npz` file for the estimates.", TEXT, is_common=True),
+        _decoding(
+            "receiver",
+            "The [receiver](receivers.md) to run, such as `refined` or `tracking`.",
+            Range("a name"),
+            is_common=True,
+        ),
         _decoding(
             "modulation",
             "The constellation of the symbols. If it is given, the bits are decided too.",
             Range("a name such as `16psk`, or points such as `[1,-1]`").also(None),
+            is_common=True,
         ),
         _decoding(
             "precision",
@@ -33,8 +40,15 @@ DECODING = {
 
 READING = {
     "Reading recorded frames": [
-        _reading("names", "The file's own names for the arrays, as in `names.Y=rx`.", TEXT),
-        _reading("axes", "The order of the axes of Y in the file, as in `MTIP`.", TEXT),
+        _reading(
+            "names",
+            "The file's own names for the arrays, as in `names.Y=rx`.",
+            TEXT,
+            is_common=True,
+        ),
+        _reading(
+            "axes", "The order of the axes of Y in the file, as in `MTIP`.", TEXT, is_common=True
+        ),
         _reading(
             "port_base",
             "The number of the first port in the file. By default it is inferred.",
@@ -49,6 +63,7 @@ READING = {
             "direct_link",
             "Whether the frames contain a direct link. `auto` follows what the file says.",
             SWITCH.also("auto"),
+            is_common=True,
         ),
         _reading(
             "aperture",

@@ -14,7 +14,7 @@ _EFFECTS = "ntfas_torch.model.effects"
 _simulated = partial(Option, role=FRAMES, source="simulated")
 
 
-def _size(name: str, label: Label, text: str, values: Range) -> Option:
+def _size(name: str, label: Label, text: str, values: Range, is_common: bool = False) -> Option:
     letter = label.symbol.replace("_", "")
 
     def check(option: str, size: Any) -> int:
@@ -25,7 +25,7 @@ def _size(name: str, label: Label, text: str, values: Range) -> Option:
         return values.check(option, size)
 
     text, sizes = f"{letter}, the number of {text}", replace(values, check=check)
-    return Option(f"system.{name}", text, sizes, FRAMES, label=label)
+    return Option(f"system.{name}", text, sizes, FRAMES, label=label, is_common=is_common)
 
 
 def _without_file(group: str) -> Callable[[Mapping[str, Any]], str | None]:
@@ -39,8 +39,10 @@ def _unused_modulation(options: Mapping[str, Any]) -> str | None:
 
 
 _SYSTEM = [
-    _size("users", Label("users", "K"), "single-antenna users.", whole(1, 64)),
-    _size("ports", Label("ports", "N"), "ports of the fluid antenna.", whole(1, 4096)),
+    _size("users", Label("users", "K"), "single-antenna users.", whole(1, 64), is_common=True),
+    _size(
+        "ports", Label("ports", "N"), "ports of the fluid antenna.", whole(1, 4096), is_common=True
+    ),
     _size(
         "rf_chains",
         Label("RF chains", "M"),
@@ -52,6 +54,7 @@ _SYSTEM = [
         Label("RIS elements", "N_r"),
         "elements of the reconfigurable intelligent surface (RIS).",
         whole(1, 4096),
+        is_common=True,
     ),
     _size(
         "blocks",
@@ -66,6 +69,7 @@ _SYSTEM = [
         "slots in a block. Each slot has its own RIS phases. `auto` chooses the smallest number "
         "that [works well](sizes.md).",
         whole(1, 8192).also("auto"),
+        is_common=True,
     ),
     _size(
         "symbols",
@@ -81,21 +85,23 @@ _SYSTEM = [
     ),
     Option(
         "modulation",
-        "The constellation of the symbols. Your own points are given in the order of their labels, "
-        "and are scaled to unit mean energy.",
-        Range("a name such as `bpsk`, `qpsk`, `16psk` or `64qam`, or points such as `[1,-1]`"),
+        "The constellation, such as `bpsk`, `qpsk`, `16psk` or `64qam`. Your own points are given "
+        "in the order of their labels, and are scaled to unit mean energy.",
+        Range("a name, or a list of points such as `[1,-1]`"),
         FRAMES,
         commands=("evaluate", "train"),
         unused=_unused_modulation,
+        is_common=True,
     ),
 ]
 
 _CHANNEL = [
     _simulated(
         "channel",
-        "The model of H (from the RIS to the base station) and G (from the users to the RIS). "
-        "Each [model](model.md) has its own options, which follow.",
+        "The [model](model.md) of the channels H and G. H leads from the RIS to the base station, "
+        "and G from the users to the RIS. Each model has its own options.",
         OPEN_GROUP,
+        is_common=True,
     ),
     _simulated(
         "channel.k_factor_db",
@@ -179,12 +185,13 @@ _CHANNEL = [
 _BEYOND_THE_PAPER = [
     _simulated(
         "direct_db",
-        "Adds a direct link from the users to the base station, this many dB above the reflected "
-        "path. `file` keeps the ratio that the channel file has. See [Effects](effects.md).",
+        "Adds a direct link that is this many dB above the reflected path."
+        " `file` keeps the ratio that the channel file has. See [Effects](effects.md).",
         real(-200, 100).also("file"),
         off=None,
         label=Label("direct link", unit="dB"),
         effect=f"{_EFFECTS}.DirectLink",
+        is_common=True,
     ),
     _simulated(
         "doppler",
@@ -193,6 +200,7 @@ _BEYOND_THE_PAPER = [
         off=0,
         label=Label("Doppler", unit="cycles/frame"),
         effect=f"{_EFFECTS}.Mobility",
+        is_common=True,
     ),
     _simulated(
         "hardware.cfo",
@@ -313,6 +321,13 @@ SECTIONS = {
 RUNNING = {
     "The run": [
         Option(
+            "experiment",
+            "A ready set of options, or your own `FILE.yaml`.",
+            Range(""),
+            OTHER,
+            is_common=True,
+        ),
+        Option(
             "output",
             "The folder for the results, by default `outputs/DATE/TIME`. If the folder holds an "
             "unfinished run with the same options, that run is [resumed](multirun.md).",
@@ -320,6 +335,7 @@ RUNNING = {
             OTHER,
             commands=("evaluate", "train"),
             per_run=True,
+            is_common=True,
         ),
         Option("seed", "The seed of all random numbers.", _SEED, FRAMES),
         Option(

@@ -18,7 +18,8 @@ def _for_other_models(options: Mapping[str, Any]) -> str | None:
 
 
 def _in_survey(options: Mapping[str, Any]) -> str | None:
-    return "it is not used by a survey" if options["model"]["receiver"] == "site" else None
+    is_survey = options["model"]["receiver"] == "site" and "site" not in options["catalog"]
+    return "it is not used by a survey" if is_survey else None
 
 
 def _without_refined(options: Mapping[str, Any]) -> str | None:
@@ -55,8 +56,9 @@ def _learned(name: str, what: str, part: str | None = None) -> Option:
 _MODEL = [
     _option(
         "model.receiver",
-        "The receiver to [train](training.md).",
-        Range("`bals`, `refined`, `site`, or a name in `catalog`"),
+        "The receiver to [train](training.md), such as `bals`, `refined` or `site`.",
+        Range("one of those, or the name of your own module in `catalog`"),
+        is_common=True,
     ),
     _option(
         "model.init",
@@ -71,6 +73,7 @@ _MODEL = [
         _OWN_CLASS,
         off=None,
         unused=_for_other_models,
+        is_common=True,
     ),
     _option(
         "model.prior",
@@ -78,12 +81,14 @@ _MODEL = [
         _OWN_CLASS,
         off=None,
         unused=_for_other_models,
+        is_common=True,
     ),
     _option(
         "model.layers",
         "The number of layers. Each is one iteration of the algorithm.",
         whole(1, 10_000),
         unused=_for_other_models,
+        is_common=True,
     ),
     _option(
         "model.rounds",
@@ -122,6 +127,7 @@ _MODEL = [
         "Whether to learn the [true phases of the RIS](calibration.md), for `calibration=FILE`.",
         SWITCH,
         off=False,
+        is_common=True,
     ),
     _option(
         "catalog",
@@ -139,12 +145,14 @@ _TRAINING = [
         "pattern such as `day*.mat`.",
         FILES,
         role=OTHER,
+        is_common=True,
     ),
     _option(
         "snr_db",
         "The range of signal-to-noise ratios, in dB, over which the frames are spread evenly.",
         Range("`[lowest,highest]`, or one number", kind="list"),
         source="simulated",
+        is_common=True,
     ),
     _option(
         "loss",
@@ -153,9 +161,9 @@ _TRAINING = [
         choice("auto", "supervised", "self_supervised"),
         unused=_in_survey,
     ),
-    _option("steps", "The number of gradient steps.", whole(1, 10**9)),
+    _option("steps", "The number of gradient steps.", whole(1, 10**9), is_common=True),
     _option("batch_size", "The number of frames in a step. `auto` is 64.", whole().also("auto")),
-    _option("learning_rate", "The learning rate of the optimiser.", real(0, 10)),
+    _option("learning_rate", "The learning rate of the optimiser.", real(0, 10), is_common=True),
     _option("validation.every", "The number of steps between validations.", whole()),
     _option(
         "validation.frames",

@@ -7,27 +7,20 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from ntfas_torch import schema
 from ntfas_torch.bals.learned import PARTS
-from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import InputError, OptionError
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import choose_device, complex_dtype
 from ntfas_torch.options import values
 from ntfas_torch.options.compose import compose
-from ntfas_torch.options.recordings import READING_OPTIONS, read_recording
+from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.options.scenario import Scenario, build_scenario
-from ntfas_torch.options.schema import default_options, shipped, with_defaults
+from ntfas_torch.options.schema import default_options, with_defaults
 from ntfas_torch.options.targets import digest, digests, files_digest
 from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files
-
-_DECISIVE = ("model", "snr_db", "steps", "batch_size", "learning_rate", "validation", "devices")
-_REPLACED = {"init": ["start"], "damping": ["relaxation", "momentum"], "prior": ["ridge"]}
-_FOR_UNROLLED = (*_REPLACED, "layers", "rounds", *(f"learn.{part}" for part in PARTS))
-_FOR_SURVEYS = ("model.ris_grid", "model.survey_frames", "model.sparse_steps")
-_FOR_ANY_FRAMES = ("system", "modulation", "covariance", "seed", "device", "precision", "output")
-"""The options of `conf/scenario.yaml` that do more than say how frames are drawn."""
 
 log = logging.getLogger(__name__)
 
@@ -36,27 +29,25 @@ def plan_run(
     options: Mapping[str, Any], typed: Collection[str], scratch: Path
 ) -> tuple[Plan, dict[str, Any]]:
     """The plan, and by name all that decides its results. Recordings are copied to `scratch`."""
-    options = with_defaults(dict(options), default_options("train"))
+    options = schema.checked(with_defaults(dict(options), default_options("train")), "train")
     changed = _changed(options)
     if options["input"] is None:
-        for name in _among(changed, READING_OPTIONS):
+        for name in _only_for("recorded", changed):
             mend = "direct_db=LEVEL draws one" if name == "direct_link" else "leave it out"
             raise OptionError(f"{name} says how to read recorded frames. Give input, or {mend}.")
         plan = build_plan(options, build_scenario(options, typed))
     else:
-        drawing = shipped("scenario").keys() - _FOR_ANY_FRAMES | {"channel", "snr_db"}
-        for name in _among({*changed, *typed}, drawing):
+        for name in _only_for("simulated", {*changed, *typed}):
             mend = "Use direct_link=true" if "direct" in name else "Leave it out"
             raise OptionError(f"{name} says how to draw frames, and input gives them. {mend}.")
         plan = build_plan(options, *_recorded(options, {*changed, *typed}, scratch))
-    _announce(plan, changed, typed)
+    _announce(options, plan, changed, typed)
     return plan, _identity(options, plan)
 
 
 def _recorded(
     options: Mapping[str, Any], given: Collection[str], scratch: Path
 ) -> tuple[Scenario, Recordings]:
-    seed = whole_number("seed", options["seed"], least=0, most=2**63 - 1)
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
     constellation = Constellation(values.modulation(options["modulation"]))
     files = input_files(options["input"])
@@ -71,46 +62,33 @@ def _recorded(
                 f"system.{name} is {size} in {files[0]}, but {options['system'][name]} in your "
                 "options. A file sets its own sizes: leave the option out."
             )
-    named = (*READING_OPTIONS, "covariance", "modulation", "seed", "precision")
-    settings = values.flatten({name: options[name] for name in named}) | {"device": device.type}
+    settings = schema.settings({**options, "system": {}}, schema.FRAMES, "train", "recorded")
+    settings["device"] = device.type
     contents = {"input": hashlib.sha256(" ".join(recordings.digests).encode()).hexdigest()[:16]}
     if covariance := options["covariance"]["path"]:
         contents["covariance.path"] = files_digest(covariance)
     scenario = Scenario(
-        system, schedule, Channel(), constellation, seed, device, dtype, settings, contents
+        system,
+        schedule,
+        Channel(),
+        constellation,
+        options["seed"],
+        device,
+        dtype,
+        settings,
+        contents,
     )
     return scenario, recordings
 
 
-def _announce(plan: Plan, changed: Collection[str], typed: Collection[str]) -> None:
+def _announce(
+    options: Mapping[str, Any], plan: Plan, changed: Collection[str], typed: Collection[str]
+) -> None:
     """Warn of each changed option that has no effect, and say what is assumed."""
     model = plan.model
-    unused: dict[str, str] = {}
-    if model.entry is not None:
-        reason = f"is not for {model.name}, whose arguments are in catalog.{model.name}"
-        unused |= {f"model.{name}": reason for name in _FOR_UNROLLED}
-    else:
-        unused["catalog"] = "is not trained, unless model.receiver names it"
-    if plan.is_survey:
-        unused |= {f"model.{name}": "is not used by a survey" for name in _FOR_UNROLLED}
-        unused["loss"] = "is not used by a survey, which learns from its own estimates"
-        unused["validation.frames"] = "is not used by a survey, which holds out validation.share"
-    else:
-        unused |= dict.fromkeys(_FOR_SURVEYS, "is not used without model.receiver=site")
-    for role in model.own_parts.keys() if model.entry is None else ():
-        replaced = (f"model.learn.{part}" for part in _REPLACED[role])
-        unused |= dict.fromkeys(replaced, f"is not used, since model.{role} takes its place")
-    if model.name == "bals":
-        reason = "is not used without model.receiver=refined"
-        unused |= dict.fromkeys(("model.rounds", "model.learn.temperature"), reason)
-        if plan.recordings:
-            unused["modulation"] = reason
-    if not plan.recordings and not plan.channel_file and not plan.is_survey:
-        unused["validation.share"] = "is not used without input or channel=file"
-    unused["code"] = unused["code_rate"] = "does not enter the loss, which is on uncoded symbols"
-    for group, reason in unused.items():
-        for name in _among(changed, [group]):
-            log.warning(f"{name} {reason}.")
+    for name in sorted(changed):
+        if reason := schema.why_unused(name, options, "train"):
+            log.warning(f"{name} has no effect on this run: {reason}.")
     decides = model.name == "refined" or plan.is_survey
     if plan.recordings and decides and "modulation" not in {*changed, *typed}:
         log.warning(
@@ -126,13 +104,9 @@ def _identity(options: Mapping[str, Any], plan: Plan) -> dict[str, Any]:
     runs of earlier releases resume.
     """
     model, contents = plan.model, dict(plan.scenario.digests)
-    identity = plan.scenario.settings | values.flatten({key: options[key] for key in _DECISIVE})
+    identity = plan.scenario.settings | schema.settings(options, schema.RESULTS, "train")
     identity |= {f"model.learn.{part}": part in model.parts for part in PARTS}
     identity["loss"] = plan.loss
-    if not plan.is_survey:
-        identity = {name: each for name, each in identity.items() if name not in _FOR_SURVEYS}
-    if not model.learn_calibration:
-        del identity["model.learn.calibration"]
     for role, part in model.own_parts.items():
         contents |= digests(f"model.{role}", part, names_code=True)
     if model.entry is not None:
@@ -151,5 +125,7 @@ def _changed(options: Mapping[str, Any]) -> set[str]:
     return {name for name, value in values.flatten(options).items() if value != defaults.get(name)}
 
 
-def _among(names: Iterable[str], groups: Collection[str]) -> list[str]:
-    return sorted(name for name in names if f"{name}.".startswith(tuple(f"{g}." for g in groups)))
+def _only_for(source: str, names: Iterable[str]) -> list[str]:
+    """Those of the dotted names that apply only to "simulated", or only to "recorded" frames."""
+    found = {name: schema.find(name, "train") for name in sorted(names)}
+    return [name for name, option in found.items() if option and option.source == source]

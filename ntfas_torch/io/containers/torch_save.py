@@ -1,4 +1,4 @@
-"""The tensors in a file from `torch.save`, which is read without running any code from it."""
+"""The tensors in a file from `torch.save`, which may hold no other objects."""
 
 import pickle
 import re
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.containers.variable import MAX_ELEMENTS, MAX_STRUCT_DEPTH, Variable
+from ntfas_torch.io.torch_load import load_plain
 
 _MAX_BYTES = 16 * MAX_ELEMENTS  # torch loads all of a file or nothing
 _CHUNK_BYTES = 2**20
@@ -29,7 +30,7 @@ def list_variables(stream: BinaryIO, path: Path) -> Iterator[Variable]:
     _verify(zipfile.ZipFile(stream), path)
     stream.seek(0)
     try:
-        content = torch.load(stream, map_location="cpu", weights_only=True)
+        content = load_plain(stream)
     except pickle.UnpicklingError as error:
         found = re.search(r"GLOBAL (\S+)", str(error))
         raise InputError(
