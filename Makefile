@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run test test-lowest lint docs install weights figures
+.PHONY: run test test-lowest lint docs options install weights figures
 
 run: $(READY)
 	$(BIN)/python evaluate.py $(ARGS)
@@ -20,6 +20,9 @@ test-lowest:
 # The manual as a site, in build/site.
 docs: $(READY)
 	$(BIN)/mkdocs build
+
+options: $(READY)
+	$(BIN)/python -m ntfas_torch.cli.help docs/options.md
 
 lint: $(READY)
 	$(BIN)/ruff check .

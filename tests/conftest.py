@@ -31,6 +31,7 @@ def run(monkeypatch, capsys):
     def call(command, *arguments, status=0, figures=False):
         with monkeypatch.context() as patch:
             patch.setattr(logging.root, "handlers", [])  # Hydra's would outlive their stream
+            patch.setattr(logging.getLogger("optuna"), "handlers", [])
             patch.setattr(sys, "argv", [command, *map(str, arguments)])
             if not figures:
                 patch.setattr("ntfas_torch.results.plotting.figures.draw_results", lambda *_: None)

@@ -101,12 +101,16 @@ def _meaning(option: Option, command: str) -> str:
     words = [word for word in option.range.words if word and f"`{word}`" not in option.range.text]
     if option.off is not NEVER_OFF and option.normalised("off") != "off":
         words += ["off"] if option.range.kind != "switch" else []
-    values = ", or ".join(filter(None, [option.range.text, _listed(words, "or")]))
+    values = option.range.text and f"It takes {option.range.text}."
+    if words and " or " in values:
+        values += f" It also takes {_listed(words, 'and')}."
+    elif words:
+        values = f"{values.removesuffix('.')}, or {_listed(words, 'or')}."
     sentences = [
         option.help,
-        _shipped_choices(option, command) or (values and f"It takes {values}."),
+        _shipped_choices(option, command) or values,
         option.needs and f"It is used only with `{option.needs}`.",
-        (models := _channel_defaults(option)) and f"It is for {_listed(models, 'and')}.",
+        (models := _channel_defaults(option)) and f"Models: {_listed(models, 'and')}.",
     ]
     return " ".join(sentence for sentence in sentences if sentence)
 
@@ -140,7 +144,7 @@ def _channel_defaults(option: Option) -> dict[str, Any]:
     """The default of a `channel.*` option in each model that has it."""
     models = shipped_names("channel") if option.name.startswith("channel.") else []
     key = option.name.removeprefix("channel.")
-    entries = {model: shipped(f"channel/{model}") for model in models if key != "normalise"}
+    entries = {model: shipped(f"channel/{model}") for model in models}
     flat = {model: entry | schema.flatten(entry) for model, entry in entries.items()}
     return {model: entry[key] for model, entry in flat.items() if key in entry}
 

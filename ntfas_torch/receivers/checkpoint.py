@@ -25,6 +25,7 @@ from torch import Tensor, nn
 from ntfas_torch import plugins
 from ntfas_torch.errors import AccuracyWarning, InputError, Suggestion, with_suggestions
 from ntfas_torch.io.atomic import atomic_write, expand_home
+from ntfas_torch.io.torch_load import load_plain
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import LARGEST_ARRAY, System
@@ -317,7 +318,7 @@ def read_checkpoint(path: Path | str) -> dict[str, Any]:
             size = sum(member.file_size for member in archive.infolist())
             if size > _LARGEST_FILE or archive.testzip() is not None:
                 raise zipfile.BadZipFile
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        content = load_plain(path)
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except Exception as error:  # the unpickler raises whatever the bytes lead it to

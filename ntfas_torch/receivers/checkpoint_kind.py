@@ -3,15 +3,12 @@
 import pkgutil
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from torch import nn
 
 from ntfas_torch import receivers
 from ntfas_torch.model.schedule import Schedule
-
-if TYPE_CHECKING:
-    from ntfas_torch.receivers.checkpoint import Checkpoint
 
 
 class CheckpointKind:
@@ -38,8 +35,8 @@ class CheckpointKind:
         """The keyword arguments that build `receiver` again, as tensors and plain values."""
         return receiver.options()
 
-    def restore(self, stored: "Checkpoint", schedule: Schedule, **options: Any) -> nn.Module:
-        """The stored receiver with its weights. `options` take the place of the stored ones."""
+    def restore(self, stored: Any, schedule: Schedule, **options: Any) -> nn.Module:
+        """The receiver in the `Checkpoint` `stored`. `options` replace the stored ones."""
         receiver = self.receiver(schedule, **{**stored.options, **options})
         receiver.load_state_dict(stored.weights)
         return receiver

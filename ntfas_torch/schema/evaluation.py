@@ -71,7 +71,7 @@ _RECEIVERS = [
     _also_for_decoding(
         "depth",
         "The number of layers of `unrolled`, in place of the number that it was trained with.",
-        whole(1, 10_000).also(None),
+        whole().also(None),
         RESULTS,
         label=Label("iterations"),
     ),

@@ -156,7 +156,8 @@ _CHANNEL = [
     _simulated(
         "channel.normalise",
         "Scales the channels to the power that the SNR assumes. `each` scales every realisation "
-        "by itself, and `set` scales all by one factor. Every model takes this option.",
+        "by itself, and `set` scales all by one factor. "
+        "Any other model, and your own, also takes this option.",
         choice("each", "set"),
     ),
     _simulated("channel.names", "The file's own names, as in `channel.names.H=Hmat`.", TEXT),

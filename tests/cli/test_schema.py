@@ -122,6 +122,10 @@ def test_a_run_with_effects_off_is_the_run_without_them(run):
     assert off.received.equal(simulate(System(), 2, 10).received)
 
 
+def unquoted(value):
+    return list(map(unquoted, value)) if isinstance(value, list) else getattr(value, "text", value)
+
+
 @pytest.mark.parametrize(
     ("argument", "values"),
     [
@@ -137,10 +141,7 @@ def test_a_run_with_effects_off_is_the_run_without_them(run):
 )
 def test_a_multirun_gets_each_value_as_it_was_meant(argument, values):
     swept = parsed([protected(argument, multirun=True)])[0].value().list
-    text = lambda each: (
-        list(map(text, each)) if isinstance(each, list) else getattr(each, "text", each)
-    )
-    assert text(swept) == values
+    assert unquoted(swept) == values
 
 
 @given(st.integers(-20, 20), st.integers(-20, 20), st.sampled_from([1, 3, -2, 0.5, 0.1, -0.3]))
