@@ -20,8 +20,8 @@ Row = Mapping[str, Any]
 def write_table(path: Path, rows: Sequence[Row]) -> None:
     """Write a UTF-8 CSV atomically. None, and a key that a row lacks, are empty cells."""
     columns = _columns(rows)
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
-    write_text(path, "".join(map(_csv_line, lines)))
+    lines = (_csv_line([row.get(column) for column in columns]) for row in rows)
+    write_text(path, _csv_line(columns) + "".join(lines))
 
 
 def write_mat_table(path: Path, rows: Sequence[Row]) -> None:

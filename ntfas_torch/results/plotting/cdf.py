@@ -39,14 +39,16 @@ def plot_cdf(
     choices = _distributions(samples)
     metric = choices[one_of("metric", name, choices)]
     # Each row is a whole curve here. Giving all rows one place makes the chart keep them apart.
-    placed = [({**row, "place": 0}, sample) for row, sample in zip(rows, samples, strict=True)]
+    placed = [
+        ({**row, "place on the axis": 0}, sample) for row, sample in zip(rows, samples, strict=True)
+    ]
     values = {
         id(row): np.asarray(metric.in_unit(sample.scores[metric.score], sample), float)
         for row, sample in placed
         if metric.score in sample.scores
     }
     first_sweep, *_ = by_sweep([row for row, _ in placed if id(row) in values]).values()
-    chart = make_chart(first_sweep, Metric(metric.title, metric.column), "place")
+    chart = make_chart(first_sweep, Metric(metric.title, metric.column), "place on the axis")
     assert chart is not None
     check_readable(chart)
 
@@ -54,7 +56,8 @@ def plot_cdf(
         canvas, all_axes = new_figure(len(chart.panels))
         curves = {curve.key: curve for curve in chart.curves}
         looks = dict(zip(curves, curve_looks([*curves.values()], labels), strict=True))
-        entries, notes = {}, {}
+        entries: dict[str, Line2D] = {}
+        notes: dict[str, Line2D] = {}
         for axes, panel in zip(all_axes, chart.panels, strict=True):
             for curve in panel.curves:
                 entry, note = curve_name(chart, curve, labels, bounds=True)
@@ -72,7 +75,7 @@ def plot_cdf(
 
 def _distributions(samples: Sequence[Sample]) -> dict[str, Metric]:
     """By the figure's name. A score is found under its own name, and under those of its metric."""
-    found = {}
+    found: dict[str, Metric] = {}
     for metric in stored_metrics({name: None for each in samples for name in each.scores}):
         found |= dict.fromkeys((metric.name, metric.column), metric)
         counts = metric.score.replace("_", " ").capitalize() + " in a frame"
