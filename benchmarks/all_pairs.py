@@ -33,6 +33,7 @@ CHANNELS: dict[str, dict[str, Any]] = {
     "rician": {"channel.k_factor_db": 10},
     "jakes": {},
     "geometric": {},
+    "correlated": {"channel.blocks": [4, 4]},
 }
 EFFECTS: dict[str, dict[str, Any]] = {
     "none": {},
@@ -319,7 +320,11 @@ def _lost_frames(found: Scores, scores: np.ndarray, channels: Any, symbols: Any)
     symbols near their points, since a frame that they rotate fits Y as well as the true one does.
     """
     own = scores[found.run.receiver]
-    is_easy = (_db(scores[channels]["nmse"]) < -15) & (scores[symbols]["symbol_errors"] == 0)
+    # Channels from R pilots alone have T/R times the error of those from all T symbols.
+    share = found.run.users / found.run.symbols if found.run.receiver == "pilots" else 1
+    is_easy = (_db(scores[channels]["nmse"] / share) < -15) & (
+        scores[symbols]["symbol_errors"] == 0
+    )
     is_easy &= scores["perfect_csi"]["reference_error"] < 1 / 4
     is_useless = _db(own["nmse"]) > -3
     is_useless |= own["symbol_errors"] > found.data_symbols / found.run.users / 2
