@@ -19,7 +19,7 @@ from ntfas_torch import (
     simulate,
     train,
 )
-from tests.cli.helpers import assert_it_learned, column, finish, offers, rows, start
+from tests.cli.helpers import assert_it_learned, column, offers, rows
 from tests.cuda_stand_in import cuda_card
 
 OWN = """
@@ -137,12 +137,6 @@ def test_own_parts_are_trained_refused_until_named_and_then_used(run, own):
     Path("own.py").write_text(OWN + "# edited")
     assert "another config" in run(*test, *names, "export.frames=16", "output=test", status=2)
     assert "trained with 3 layers" in run(*test, *names, "depth=5", status=2)
-
-
-def test_own_parts_train_in_two_processes_and_in_double_precision():
-    options = "devices=2", "device=cpu", "precision=double", "output=out"
-    finish(start("train", *SHORT, *PARTS, *options))
-    assert_it_learned("out")
 
 
 def test_own_parts_are_evaluated_on_a_card(run, own):

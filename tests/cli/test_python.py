@@ -42,7 +42,7 @@ def test_it_gives_the_commands_counts_also_for_your_own_classes(run):
     plugins = "+catalog.own._target_=own.py:Twice", "channel._target_=own.py:Distant"
     run("evaluate", *QUICK, *plugins, "receivers=[refined,own]", "doppler=0.1", "output=command")
     chosen = {"receivers": ["refined", "own"], "catalog": {"own": mine.Twice}}
-    with pytest.warns(AccuracyWarning, match="refined does not hold under doppler"):
+    with pytest.warns(AccuracyWarning, match="refined, own does not hold under doppler"):
         results = evaluate(**FEW, **chosen, channel=mine.Distant(), doppler=0.1, output="python")
     assert counts("python") == counts("command")
     assert load_results("python").rows == results.rows

@@ -8,6 +8,7 @@ from lightning import Trainer
 from ntfas_torch import RefinedReceiver, load_receiver, score, simulate
 from ntfas_torch.training.module import UnrolledTraining
 from tests.cli.helpers import QUICK, assert_it_learned, finish, rows, start
+from tests.cli.test_checkpoints import OWN, PARTS
 
 SHORT = (
     "steps=5",
@@ -60,11 +61,14 @@ def test_a_resumed_run_ends_with_the_weights_of_an_unbroken_one(run, monkeypatch
     assert "steps was 5" in run("train", *SHORT, "steps=9", "output=out", status=2)
 
 
-def test_two_processes_train_on_different_frames(run):
+def test_two_processes_train_own_parts_on_different_frames(run):
     """With equal frames, the averaged gradient would be that of one process."""
-    finish(start("train", *SHORT, *FREE, "devices=2", "device=cpu", "output=two"))
-    run("train", *SHORT, *FREE, "output=one")
-    one, two = (load_receiver(f"{name}/last.ckpt").parameters() for name in ("one", "two"))
+    Path("own.py").write_text(OWN)  # one of whose parameters gets no gradient
+    options = *SHORT, *PARTS, "model.layers=3", "precision=double", "device=cpu"
+    finish(start("train", *options, "devices=2", "output=two"))
+    run("train", *options, "output=one")
+    parts = dict(part.removeprefix("model.").split("=") for part in PARTS)
+    one, two = (load_receiver(f"{name}/last.ckpt", **parts).parameters() for name in ("one", "two"))
     assert_it_learned("two", gain_db=1)
     assert max((a - b).abs().max() for a, b in zip(one, two, strict=True)) > 1e-3
 
