@@ -68,4 +68,4 @@ def compare(**options: object) -> Results:
 
 
 if __name__ == "__main__":
-    print(compare(output="outputs/beyond_diagonal"))
+    compare(output="outputs/beyond_diagonal")
