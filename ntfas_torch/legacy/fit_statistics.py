@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ntfas_torch.bals.second_stage import channel_unknowns
@@ -23,4 +24,5 @@ def fit_statistics(
 ) -> Statistics:
     """The figures for Y (F, J, T) and an estimate of A (F, J, K) and X (F, K, T)."""
     unknowns = channel_unknowns(schedule, direct_link=False)
-    return Statistics(*fit_figures(samples, mixing.cdouble(), symbols.cdouble(), unknowns)[0])
+    mixing, symbols = mixing.to(torch.cdouble), symbols.to(torch.cdouble)
+    return Statistics(*fit_figures(samples, mixing, symbols, unknowns)[0])

@@ -26,7 +26,7 @@ _TOLERABLE_SCATTER = 1e-3
 _MOST_BLIND_PASSES = 30
 _BLIND_TOLERANCE = 1e-3
 """The blind passes stop once they move the symbols by this share of their variance."""
-_STALE = 0.02
+_STALE = 0.2
 """How far the offsets' last update may move the symbols, in variances of a fitted gain."""
 
 
@@ -196,6 +196,7 @@ class TrackRounds:
 
             # The correction of A is a Gaussian error in the model, whose size was estimated.
             excess = (misfit / positive(sounding.noise)).clamp_min(1)
+            assert track.penalty is not None
             cost = rows * (1 - 1 / excess + excess.log()).sum(1) + track.penalty
             cost = cost + (residual / noise).clamp_min((rows - users) * (length - users))
             cost = cost + length * torch.linalg.slogdet(detection.gram).logabsdet

@@ -124,7 +124,8 @@ class TrackUpdates:
         The rounding in the slots' equations does no harm, because all hypotheses share it.
         """
         gram, matched, products, *channels = self._slot_equations(rows, ris_to_bs, surface)
-        equations = _SlotEquations(gram.cdouble(), matched.cdouble(), products, *channels)
+        gram, matched = gram.to(torch.cdouble), matched.to(torch.cdouble)
+        equations = _SlotEquations(gram, matched, products, *channels)
         return [self._factorised(equations, curves.double(), ridge)[2:] for curves in hypotheses]
 
     def ris_to_bs(
