@@ -1,4 +1,4 @@
-"""Making what people type safe for Hydra's override grammar."""
+"""Quotes the command line's arguments so that Hydra reads them as the user meant them."""
 
 import re
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from ntfas_torch import schema
-from ntfas_torch.options.schema import shipped_names
+from ntfas_torch.options.defaults import shipped_names
 
 _NUMBER = re.compile(r"[\d.]+")
 

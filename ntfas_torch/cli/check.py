@@ -35,7 +35,7 @@ def main() -> None:
     name, _, value = parser.parse_args().option.partition("=")
     with plain_errors():
         one_of("option", name, ["device"])
-        # Not before --help has had its turn.
+        # Imported here, so that --help is quick.
         from ntfas_torch.model.draws import choose_device
         from ntfas_torch.selftest.suite import all_probes
 
@@ -47,9 +47,11 @@ def main() -> None:
     if not failed:
         print(f"\nNo check failed on {device} ({seconds}).")
         return
-    mend = "Install anew" if device.type == "cpu" else "Use device=cpu for your curves"
+    advice = (
+        "Install the package again" if device.type == "cpu" else "Use device=cpu for your curves"
+    )
     print(f"\nFAILED on {device} ({seconds}): {', '.join(failed)}.")
-    print(f"{mend}, and paste this report into an issue.")
+    print(f"{advice}, and paste this report into an issue.")
     sys.exit(1)
 
 

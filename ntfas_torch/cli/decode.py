@@ -9,7 +9,7 @@ def main() -> None:
 
 
 def _run(job: Job) -> None:
-    with lasting_imports():  # not before --help has had its turn
+    with lasting_imports():  # imported here, so that --help is quick
         from ntfas_torch.decoding.run import decode
 
     decode(job.options)

@@ -13,7 +13,7 @@ from typing import Any
 from ntfas_torch import schema
 from ntfas_torch.checks import one_of
 from ntfas_torch.errors import as_typed
-from ntfas_torch.options.schema import default_options, shipped, shipped_names
+from ntfas_torch.options.defaults import default_options, shipped, shipped_names
 from ntfas_torch.schema.option import NEVER_OFF, Option
 
 REFERENCE_MARK = (

@@ -10,7 +10,7 @@ from typing import Any
 from hydra.errors import OverrideParseException
 
 from ntfas_torch.errors import OptionError
-from ntfas_torch.options.schema import (
+from ntfas_torch.options.defaults import (
     OPEN_OPTIONS,
     check_channel_option,
     check_name,

@@ -29,7 +29,7 @@ from ntfas_torch.cli.multirun import combinations, end_with_launcher, parsed, wi
 from ntfas_torch.cli.user_configs import register_user_configs
 from ntfas_torch.errors import InputError, Suggestion
 from ntfas_torch.io.atomic import expand_home, make_folder
-from ntfas_torch.options.schema import (
+from ntfas_torch.options.defaults import (
     CONF,
     check_names,
     default_options,
@@ -45,7 +45,7 @@ class Job:
     Attributes:
         typed: the options that were given on the command line.
         swept: those that differ between the jobs of a multirun.
-        jobs: how many those are, if the command line says.
+        jobs: the number of jobs of the multirun, if the command line shows it.
     """
 
     config: DictConfig
@@ -72,7 +72,7 @@ class Job:
 
     @property
     def to_resume(self) -> str:
-        """The option that leads a repeated command to the same folders."""
+        """The option to add to the same command so that it resumes in the same folders."""
         runtime = HydraConfig.get()
         if runtime.mode != RunMode.MULTIRUN:
             option = {"output": self.folder}

@@ -1,4 +1,4 @@
-"""The entries of `conf/catalog.yaml` that take more than a constructor."""
+"""Factories for the entries of `conf/catalog.yaml` that need more than a constructor call."""
 
 import inspect
 import logging
@@ -44,7 +44,7 @@ def refined(
 def tracking(
     schedule: Schedule, modulation: Constellation | None, **limits: Any
 ) -> TrackingReceiver:
-    """`TrackingReceiver`, which takes no modulation for granted."""
+    """`TrackingReceiver`. The modulation must be given."""
     return TrackingReceiver(schedule, _known(modulation), **limits)
 
 

@@ -1,4 +1,4 @@
-"""Building the `channel` group's model, and checking one that is the user's own."""
+"""Builds the channel model from its options, and checks a model that is the user's own."""
 
 import inspect
 import math
@@ -36,7 +36,7 @@ _TYPICAL_ENTRIES, _MOST_TYPICAL = 2**19, 64
 
 
 class Normalised(ChannelWrapper):
-    """Any model at the convention's power: `each` realisation, or the whole `set` on average."""
+    """Scales a model to the power that the SNR assumes: `each` realisation, or the whole `set`."""
 
     def __init__(self, model: Channel, normalise: str) -> None:
         super().__init__(model)
@@ -56,7 +56,7 @@ class Normalised(ChannelWrapper):
 
 
 def build_channel(entry: Mapping[str, Any], **offered: Any) -> Channel:
-    """The model of the `channel` group. `normalise` also serves one that has no such argument."""
+    """The model of the `channel` group. `normalise` works with every model."""
     target, entry, normalise = locate("channel", entry), dict(entry), None
     if not (callable(target) and "normalise" in inspect.signature(target).parameters):
         normalise = entry.pop("normalise", None)
@@ -72,14 +72,16 @@ def channel_name(channel: Channel, target: str) -> str:
 
 
 def check_own_channel(channel: Channel, system: System, device: torch.device) -> bool:
-    """Warn if a user's model is off the convention, and say whether its frames are repeatable."""
+    """Warn if a user's model has the wrong power, and return whether its frames are repeatable."""
     if channel.is_builtin:
         return True
     name = type(channel.unwrapped).__name__
     with trial_copy(channel) as model:
         first, second = _probe(model, system, device), _probe(model, system, device)
     if not all(link.isfinite().all() and link.any() for link in first):
-        raise InputError(f"{name}.draw gave H or G that is all zero or not finite. Mend the model.")
+        raise InputError(
+            f"{name}.draw gave H or G that is all zero or not finite. Correct the model."
+        )
     h, g = first
     power = (squared_magnitude(h).mean(1) * squared_magnitude(g).mean(2)).sum(1)  # of Phi
     doubt = 3 * float(power.std() / power.mean()) / math.sqrt(len(power))
@@ -89,11 +91,11 @@ def check_own_channel(channel: Channel, system: System, device: torch.device) ->
             "the convention (mean |H|² = 1, mean |G|² = 1/Nr), so the true SNR is that far from "
             "snr_db. Scale them with channel.normalise."
         )
-        mends = [
+        suggestions = [
             Suggestion({"channel.normalise": "set"}, "one factor for all frames"),
             Suggestion({"channel.normalise": "each"}, "every frame at the same power"),
         ]
-        warnings.warn(with_suggestions(message, mends), AccuracyWarning, stacklevel=2)
+        warnings.warn(with_suggestions(message, suggestions), AccuracyWarning, stacklevel=2)
     if repeatable := all(map(torch.equal, first, second)):
         return repeatable
     warnings.warn(
@@ -126,7 +128,7 @@ def warn_if_covariance_misfits(
 def typical_links(
     channel: Channel, system: System, device: torch.device | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Some H and G, from a seed and a split of their own: sizes never depend on a run's seed."""
+    """Sample H and G from a fixed seed, so that the chosen sizes do not depend on a run's seed."""
     entries = system.ports * system.users * max(system.ris_elements, system.users)
     draws = Draws(0, 0, min(max(_TYPICAL_ENTRIES // entries, 1), _MOST_TYPICAL), "probe")
     if channel.is_builtin:
@@ -140,7 +142,7 @@ def typical_links(
 def _probe(
     channel: Channel, system: System, device: torch.device | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Channels from a split of their own, which are never a run's frames."""
+    """Sample channels from a separate random stream, which a run's frames never use."""
     entries = system.ris_elements * (system.ports + system.users)
     count = min(max(_PROBED_ENTRIES // entries, BLOCK_FRAMES), _MOST_PROBED)
     h, g = checked_draw(channel, Draws(0, 0, count, "probe", device or torch.device("cpu")), system)

@@ -1,4 +1,4 @@
-"""From the options `code` and `code_rate` to the words of a frame."""
+"""Builds a frame's channel code from the options `code` and `code_rate`."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -35,12 +35,12 @@ def build_coding(
     except MissingSionna:
         raise
     except InputError as error:
-        mends = list(_mends(code, code_rate, system, bits))
-        if not mends:
+        suggestions = list(_suggestions(code, code_rate, system, bits))
+        if not suggestions:
             raise
         data = system.symbols - system.references
         message = f"{error} Each user sends {data} data symbols of {bits} bits in a frame."
-        raise type(error)(with_suggestions(message, mends)) from None
+        raise type(error)(with_suggestions(message, suggestions)) from None
 
 
 def code_entry(code: Any) -> Mapping[str, Any] | None:
@@ -56,14 +56,16 @@ def code_entry(code: Any) -> Mapping[str, Any] | None:
 def _link(code: Any, rate: Any, system: System, bits: int) -> CodedLink:
     data = system.symbols - system.references
     if data == 0:
-        raise InputError("A frame of nothing but reference symbols has no room for a word.")
+        raise InputError(
+            "This frame holds only reference symbols, so no code word fits. Raise system.symbols."
+        )
     if isinstance(code, Mapping):
         code = build("code", code, **offered_sizes(data * bits, rate))
     return fit_link(code, rate, system.users, data, bits)
 
 
-def _mends(code: Any, rate: Any, system: System, bits: int) -> Iterator[Suggestion]:
-    """The nearest usual rate and the shortest doubled frame that serve, or else both at once."""
+def _suggestions(code: Any, rate: Any, system: System, bits: int) -> Iterator[Suggestion]:
+    """Suggest the nearest usual rate that fits, and a longer frame. If neither is enough, both."""
 
     def first_served(choices: list[tuple[Any, int]]) -> Iterator[Suggestion]:
         for new_rate, symbols in choices:

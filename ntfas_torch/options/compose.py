@@ -1,4 +1,4 @@
-"""A command's options from Python keywords: what Hydra makes of a command line."""
+"""Builds a command's options from Python keywords, as Hydra does from a command line."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -17,8 +17,7 @@ from ntfas_torch.io.atomic import expand_home
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
-from ntfas_torch.options.object_option import ObjectOption
-from ntfas_torch.options.schema import (
+from ntfas_torch.options.defaults import (
     check_channel_option,
     check_names,
     default_options,
@@ -27,10 +26,12 @@ from ntfas_torch.options.schema import (
     shipped,
     shipped_names,
 )
+from ntfas_torch.options.object_option import ObjectOption
 from ntfas_torch.options.values import flatten
 from ntfas_torch.options.yaml_files import SUFFIXES, read_options
 
 _BY_DOTTED_NAME = ("sweep", "sweep_each")
+_LONGEST_RANGE = 100_000
 
 
 def compose(command: str, /, **keywords: Any) -> tuple[dict[str, Any], frozenset[str]]:
@@ -48,7 +49,8 @@ def compose(command: str, /, **keywords: Any) -> tuple[dict[str, Any], frozenset
         options = _merged(options, {key: each for key, each in layer.items() if key != "channel"})
     check_names(command, options)
     typed = set(flatten(given))
-    if isinstance(system := keywords.get("system"), System):  # which has every size, given or not
+    # A System holds every size, so only those that differ from the defaults count as given.
+    if isinstance(system := keywords.get("system"), System):
         typed -= {
             f"system.{key}" for key, size in asdict(system).items() if size == getattr(System, key)
         }
@@ -74,7 +76,10 @@ def resolved(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def channel_entry(channel: Any, present: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The whole `channel` group, from a name, a `Channel`, or options for a model or `present`."""
+    """The whole `channel` group, from a model's name, a `Channel`, or a dict of options.
+
+    Options that name no model change the group that is `present`.
+    """
     channel = as_option(channel)
     if not isinstance(channel, dict):
         channel = {"_target_" if isinstance(channel, ObjectOption) else "model": channel}
@@ -91,7 +96,7 @@ def channel_entry(channel: Any, present: Mapping[str, Any] | None = None) -> dic
 
 
 def as_option(value: Any) -> Any:
-    """What YAML could hold, with `ObjectOption` for all else."""
+    """The value in types that YAML can hold. Any other object becomes an `ObjectOption`."""
     if isinstance(value, System):
         return asdict(value)
     if isinstance(value, Constellation):
@@ -100,6 +105,8 @@ def as_option(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping):
         return {str(key): as_option(each) for key, each in value.items()}
+    if isinstance(value, range) and value[_LONGEST_RANGE:]:
+        raise OptionError(f"{value} is too long to be an option's values. Give fewer.")
     if isinstance(value, list | tuple | range):
         return [as_option(each) for each in value]
     if isinstance(value, os.PathLike | torch.device | complex):
@@ -153,7 +160,7 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     merged = dict(base)
     for name, value in changes.items():
         old = merged.get(name)
-        # An object takes the place of an entry, arguments and all.
+        # A Python object replaces the whole entry, including its arguments.
         if (
             isinstance(old, dict)
             and isinstance(value, dict)

@@ -1,4 +1,4 @@
-"""From the options that say how to read a file of frames to its arrays and its schedule."""
+"""Reads a file of recorded frames, and builds the schedule that they were sent under."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""What evaluation and training share: the system, its channels, its schedule and the device."""
+"""The scenario that evaluation and training share: system, channel, schedule and device."""
 
 import logging
 from collections.abc import Collection, Mapping
@@ -47,12 +47,12 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Scenario:
-    """All that decides the frames.
+    """Everything that decides which frames are drawn.
 
     Attributes:
-        settings: the options behind it, by dotted name, with the sizes that files have set.
+        settings: the options that it was built from, by dotted name, with the final sizes.
         digests: of the files that it was read from, by option.
-        conditions: from which other sizes can be judged, if the frames are drawn.
+        conditions: what is needed to judge whether other sizes would work. None for recordings.
         ris_states: (S,), the coefficients that an element can take, if they are few.
         chosen: the sizes that `auto` has picked, by option.
         repeatable: false if a user's channel has random numbers of its own.
@@ -84,8 +84,8 @@ class Scenario:
 def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> Scenario:
     """Read and check the options of `conf/scenario.yaml`.
 
-    Files set the sizes that they fix. One that the user has `typed`, or moved from its default,
-    must agree with them. Only a size that is `auto` is ever chosen for the user.
+    A channel file or a schedule file sets the sizes of its arrays. A size that the user has `typed`
+    or changed must agree with the file. Only a size that is `auto` is chosen for the user.
     """
     options = schema.checked(options, role=schema.FRAMES)
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
@@ -160,7 +160,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         chosen={f"system.{name}": getattr(system, name) for name in automatic},
         repeatable=repeatable,
     )
-    if effects:  # what an effect refuses is said before a folder is claimed
+    if effects:  # one trial frame raises an effect's errors before any file is written
         scenario.truth(scenario.draws(0, 1, "probe")).receive(schedule, 0)
     warn_if_poor(scenario)
     return scenario

@@ -42,14 +42,14 @@ class SizedScenario(Protocol):
 
 
 def checked_system(sizes: Mapping[str, Any], channel: Channel, direct_link: bool) -> System:
-    """The system, with 1 for each size that is `auto`. A refusal names sizes that work."""
+    """The system, with 1 for each size that is `auto`. An error suggests sizes that work."""
     try:
         return System(**_numbers(sizes))
     except OptionError:
         raise
     except InputError as error:
-        mend = size_overrides({}, sizes, channel, direct_link)
-        raise InputError(with_suggestions(str(error), [Suggestion(mend)] if mend else [])) from None
+        fix = size_overrides({}, sizes, channel, direct_link)
+        raise InputError(with_suggestions(str(error), [Suggestion(fix)] if fix else [])) from None
 
 
 def automatic_sizes(sizes: Mapping[str, Any]) -> list[str]:
@@ -61,7 +61,7 @@ def automatic_sizes(sizes: Mapping[str, Any]) -> list[str]:
 
 
 def choose_sizes(system: System, names: Collection[str], conditions: SizingContext) -> System:
-    """`system` with the least of the named sizes that work well, or come nearest to that."""
+    """`system` with the named sizes as small as works well, or else as good as they can be."""
     if not names:
         return system
     system, _ = grown(_lowest(system, names, conditions), conditions, names)
@@ -76,7 +76,9 @@ def size_overrides(
     channel: Channel | None = None,
     direct_link: bool = False,
 ) -> dict[str, Any]:
-    """The `system.*` options to add so that the system runs well: none if it does, or cannot.
+    """The `system.*` options to add so that the system works well.
+
+    The result is empty if it already works well, or if no sizes would make it do so.
 
     Args:
         fixed: the sizes that a file sets, by the names of `System`.
@@ -97,46 +99,48 @@ def size_overrides(
         if automatic:
             system, _ = grown(_lowest(system, automatic, conditions), conditions, automatic)
             asked |= {name: getattr(system, name) for name in automatic}
-        mended = (
-            _mended(system, conditions) if flaws(conditions.design(system), conditions) else system
+        working = (
+            _working_system(system, conditions)
+            if flaws(conditions.design(system), conditions)
+            else system
         )
     except InputError:
         return {}
     asked |= {name: size for name, size in fixed.items() if name not in given}
-    return {} if mended is None else _changes(asked, mended)
+    return {} if working is None else _changes(asked, working)
 
 
 def working_sizes(scenario: SizedScenario) -> list[Suggestion]:
     """Options under which this scenario runs well: first as numbers, then with `auto`."""
     conditions, asked = scenario.conditions, asdict(scenario.system)
-    mended = None if conditions is None else _mended(scenario.system, conditions)
-    if mended is None:
+    working = None if conditions is None else _working_system(scenario.system, conditions)
+    if working is None:
         return []
-    options = _changes(asked, mended)
-    if scenario.settings.get("schedule.path") is not None:  # its sizes go with it
-        options = {"schedule.path": None, **_changes(asdict(System()), mended), **options}
+    options = _changes(asked, working)
+    if scenario.settings.get("schedule.path") is not None:  # the file fixes the sizes
+        options = {"schedule.path": None, **_changes(asdict(System()), working), **options}
     if not options:
         return []
     automatic = options | {f"system.{name}": "auto" for name in AUTOMATIC}
     return [
-        Suggestion(options, _described(mended)),
-        Suggestion(automatic, "the least that work well, also in each case of a sweep"),
+        Suggestion(options, _described(working)),
+        Suggestion(automatic, "the smallest sizes that work well, also in each case of a sweep"),
     ]
 
 
 def warn_if_poor(scenario: SizedScenario) -> None:
-    """Announce a system that receivers accept, but on which they will do badly."""
+    """Warn of a system that is identifiable, but on which receivers will be inaccurate."""
     found = scenario.conditions and flaws(scenario.schedule, scenario.conditions)
     if not found:
         return
     try:
         check_identifiable(scenario.schedule, scenario.system.symbols)
-    except IdentifiabilityError:  # each receiver that this concerns says so itself
+    except IdentifiabilityError:  # each receiver that is affected reports that itself
         return
     message = " ".join(["This system is identifiable, but will be slow and poor.", *found.values()])
-    mend = f" Raise {' and '.join(f'system.{name}' for name in found)}."
+    fix = f" Raise {' and '.join(f'system.{name}' for name in found)}."
     warnings.warn(
-        with_suggestions(message + mend, working_sizes(scenario)), AccuracyWarning, stacklevel=2
+        with_suggestions(message + fix, working_sizes(scenario)), AccuracyWarning, stacklevel=2
     )
 
 
@@ -149,14 +153,14 @@ def _lowest(system: System, names: Collection[str], conditions: SizingContext) -
     return replace(system, **{name: lowest[name] for name in names})
 
 
-def _mended(system: System, conditions: SizingContext) -> System | None:
-    """The nearest that works well. The hardware and the users stay as they are."""
-    mended, is_well = grown(system, conditions, ("symbols", *AUTOMATIC))
+def _working_system(system: System, conditions: SizingContext) -> System | None:
+    """The nearest system that works well and has the same hardware and users."""
+    working, is_well = grown(system, conditions, ("symbols", *AUTOMATIC))
     longer = System.symbols * system.references
     if not is_well and system.symbols < longer:  # more data symbols need fewer blocks
         with suppress(InputError):
-            return _mended(replace(system, symbols=longer), conditions)
-    return mended if is_well else None
+            return _working_system(replace(system, symbols=longer), conditions)
+    return working if is_well else None
 
 
 def _changes(asked: Mapping[str, Any], system: System) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Building what a config's `_target_` names: ours, an installed module's, or a user's file's."""
+"""Builds what a `_target_` names, in this package, an installed module or a user's file."""
 
 import hashlib
 import inspect
@@ -21,7 +21,7 @@ DISPLAY_KEYS = ("label", "design_ports", "frame_references", "shortest_frame")
 
 
 class WithScenario:
-    """A factory of ours that is also offered what no receiver may see, such as the channel."""
+    """Marks a factory of this package that may see what no receiver may, such as the channel."""
 
     def __init__(self, factory: Callable[..., Any]) -> None:
         update_wrapper(self, factory)
@@ -99,7 +99,7 @@ def _code_digests(name: str, target: str) -> dict[str, str]:
 
 
 def _is_built(target: Any) -> bool:
-    """Whether it is an instance or a function of the frames, as opposed to what makes one."""
+    """Whether the target is ready to be called on frames, and is not a class or a factory."""
     if inspect.isroutine(target) or isinstance(target, partial | WithScenario):
         parameters = inspect.signature(target).parameters
         needed = [key for key, each in parameters.items() if each.default is each.empty]
@@ -113,7 +113,7 @@ def target_file(entry: Mapping[str, Any]) -> Path | None:
 
 
 def digest(path: Path | str) -> str:
-    """A file's content in a few characters, by which runs tell whether they read the same."""
+    """A short hash of a file's content. It tells whether two runs have read the same file."""
     if isinstance(path, ObjectOption):
         return path.digest
     with expand_home(path).open("rb") as stream:
@@ -121,7 +121,7 @@ def digest(path: Path | str) -> str:
 
 
 def files_digest(paths: Paths) -> str:
-    """That of a file, or of a list of files."""
+    """The digest of a file, or of a list of files."""
     if isinstance(paths, ObjectOption):
         return paths.digest
     return "+".join(map(digest, split_paths(paths)))

@@ -1,4 +1,4 @@
-"""Option values in the forms that people type."""
+"""Reads the values of options in the various forms in which people type them."""
 
 import math
 import re
@@ -33,7 +33,7 @@ def snr_points(value: Any, name: str = "snr_db", *, noise_free: bool = False) ->
     limit = LARGEST_SNR_DB
     finite = (real_number(name, point, -limit, limit) for point in points if point != math.inf)
     if math.inf in points and not noise_free:
-        raise OptionError(f"{name} must be finite here. 60 dB is as good as noise-free.")
+        raise OptionError(f"{name} must be finite here. For almost no noise, use 60 dB.")
     return sorted({round(point, 9) + 0.0 for point in finite} | {math.inf} & set(points))
 
 

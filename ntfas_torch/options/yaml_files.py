@@ -1,4 +1,4 @@
-"""Users' own YAML files, however an editor saved them.
+"""Reads users' own YAML files, in any encoding that an editor may have used.
 
 Hydra's reader misses a `# @package` line behind a byte-order mark, and YAML 1.1 reads `5:5:30` as
 a number in base 60. So these files are read here.

@@ -26,10 +26,10 @@ SECTIONS = {
 }
 """The declarations by topic, in the order of the help."""
 _TEXT = re.compile(
-    r".*\.(input|output|checkpoint|label|_target_|axes|names\.\w+)"
+    r".*\.(input|output|checkpoint|label|_target_|axes)|(.*\.)?names\.\w+"
     r"|catalog\.\w+\.(init|damping|prior|stage2)"
 )
-"""The members of open groups, such as a user's own arguments, that are text by their names."""
+"""The undeclared members of groups, such as a user's own arguments, that hold text."""
 
 
 @cache
@@ -48,11 +48,10 @@ def find(name: str, command: str = "evaluate") -> Option | None:
 
 def kind_of(name: str) -> str:
     """How a value that is typed for this dotted name is read: see `Range.kind`."""
-    found = [find(name, command) for command in ("evaluate", "train", "decode")]
-    kinds = [option.range.kind for option in found if option]
-    if kinds[:1] == ["open"]:
-        return "paths" if name.endswith(".path") else "text" if _TEXT.fullmatch(name) else "open"
-    return kinds[0] if kinds else "plain"
+    for command in "evaluate", "train", "decode":
+        if name in declared(command):
+            return declared(command)[name].range.kind
+    return "paths" if name.endswith(".path") else "text" if _TEXT.fullmatch(name) else "plain"
 
 
 def members(group: str) -> dict[str, Option]:

@@ -45,6 +45,7 @@ SWITCH = Range("`true` or `false`", checks.switch, kind="switch")
 TEXT = Range("", kind="text")
 FILE = Range("a file", words=(None,), kind="path")
 FILES = Range("a file or a list of files", words=(None,), kind="paths")
+GROUP = Range("")
 OPEN_GROUP = Range("", kind="open")
 
 

@@ -3,7 +3,7 @@
 from functools import partial
 
 from ntfas_torch.schema.option import FRAMES, OTHER, Option
-from ntfas_torch.schema.ranges import FILES, SWITCH, TEXT, Range, choice
+from ntfas_torch.schema.ranges import FILES, GROUP, SWITCH, TEXT, Range, choice
 
 _decoding = partial(Option, role=OTHER, commands=("decode",))
 _reading = partial(Option, role=FRAMES, commands=("train", "decode"), source="recorded")
@@ -43,7 +43,7 @@ READING = {
         _reading(
             "names",
             "The file's own names for the arrays, as in `names.Y=rx`.",
-            TEXT,
+            GROUP,
             is_common=True,
         ),
         _reading(

@@ -7,7 +7,17 @@ from typing import Any
 
 from ntfas_torch.errors import OptionError
 from ntfas_torch.schema.option import FRAMES, OTHER, Label, Option
-from ntfas_torch.schema.ranges import FILES, OPEN_GROUP, SWITCH, TEXT, Range, choice, real, whole
+from ntfas_torch.schema.ranges import (
+    FILES,
+    GROUP,
+    OPEN_GROUP,
+    SWITCH,
+    TEXT,
+    Range,
+    choice,
+    real,
+    whole,
+)
 
 _SEED = whole(0, 2**63 - 1)
 _EFFECTS = "ntfas_torch.model.effects"
@@ -160,7 +170,7 @@ _CHANNEL = [
         "Any other model, and your own, also takes this option.",
         choice("each", "set"),
     ),
-    _simulated("channel.names", "The file's own names, as in `channel.names.H=Hmat`.", TEXT),
+    _simulated("channel.names", "The file's own names, as in `channel.names.H=Hmat`.", GROUP),
     _simulated(
         "channel.names.D",
         "The file's name for the direct link. `false` ignores the file's direct link.",
@@ -269,7 +279,7 @@ _SCHEDULE = [
     _simulated(
         "schedule.names",
         "The file's own names, as in `schedule.names.Theta=phases`.",
-        TEXT,
+        GROUP,
         unused=_without_file("schedule"),
     ),
     _simulated(
@@ -299,7 +309,7 @@ _SCHEDULE = [
     Option(
         "covariance.names",
         "The file's own names, as in `covariance.names.R=cov`.",
-        TEXT,
+        GROUP,
         FRAMES,
         unused=_without_file("covariance"),
     ),

@@ -16,7 +16,7 @@ from ntfas_torch.metrics.scores import nmse, score
 from ntfas_torch.model.draws import PRECISIONS
 from ntfas_torch.model.schedule_design import design_schedule
 from ntfas_torch.model.system import System
-from ntfas_torch.options.schema import default_options
+from ntfas_torch.options.defaults import default_options
 from ntfas_torch.options.simulate import simulate
 from ntfas_torch.receivers.bals import BALSReceiver
 from ntfas_torch.results.load import load_results

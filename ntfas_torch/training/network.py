@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import nn
 
+from ntfas_torch import schema
 from ntfas_torch.bals.learned import PARTS
 from ntfas_torch.checks import one_of, switch, whole_number
 from ntfas_torch.errors import InputError, OptionError
@@ -68,7 +69,7 @@ class Model:
             name,
             entry and {key: value for key, value in entry.items() if key not in DISPLAY_KEYS},
             init,
-            whole_number("model.layers", model["layers"]),
+            schema.check("model.layers", model["layers"], "train"),
             whole_number("model.rounds", model["rounds"], least=int(name == "refined")),
             tuple(part for part in PARTS if switch(f"model.learn.{part}", learn[part])),
             switch("model.learn.schedule", learn["schedule"]),

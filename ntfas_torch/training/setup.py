@@ -15,9 +15,9 @@ from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.draws import choose_device, complex_dtype
 from ntfas_torch.options import values
 from ntfas_torch.options.compose import compose
+from ntfas_torch.options.defaults import default_options, with_defaults
 from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.options.scenario import Scenario, build_scenario
-from ntfas_torch.options.schema import default_options, with_defaults
 from ntfas_torch.options.targets import digest, digests, files_digest
 from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files

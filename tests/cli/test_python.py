@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from ntfas_torch import AccuracyWarning, BALSReceiver, Rayleigh, System, evaluate, load_results
-from ntfas_torch.options.schema import shipped_names
+from ntfas_torch.options.defaults import shipped_names
 from tests.cli.helpers import QUICK, counts, offers
 
 FEW = {"frames": 24, "snr_db": [0, 10], "design": "none", "system": System(symbols=20)}

@@ -15,7 +15,7 @@ from ntfas_torch.errors import OptionError
 from ntfas_torch.link.design import METHODS
 from ntfas_torch.link.detectors import DETECTORS
 from ntfas_torch.options.compose import compose, resolved
-from ntfas_torch.options.schema import default_options, shipped, shipped_names
+from ntfas_torch.options.defaults import default_options, shipped, shipped_names
 from ntfas_torch.schema.option import NEVER_OFF
 from ntfas_torch.training.losses import LOSSES
 from tests.cli.helpers import QUICK, ROOT, column, counts
@@ -142,6 +142,25 @@ def unquoted(value):
 def test_a_multirun_gets_each_value_as_it_was_meant(argument, values):
     swept = parsed([protected(argument, multirun=True)])[0].value().list
     assert unquoted(swept) == values
+
+
+@pytest.mark.parametrize(
+    ("argument", "value"),
+    [
+        ("names={Y:rx}", {"Y": "rx"}),
+        ("channel.names={H:a}", {"H": "a"}),
+        ("names.Y=1e3", "1e3"),
+        ("+model.prior.strength=0.5", 0.5),
+        ("+code._target_=meu código.py:Code", "meu código.py:Code"),
+    ],
+)
+def test_the_members_of_a_group_keep_their_types(argument, value):
+    assert parsed([protected(argument, multirun=False)])[0].value() == value
+
+
+def test_a_huge_range_from_python_is_refused_without_being_listed():
+    with pytest.raises(OptionError, match="too long"):
+        compose("evaluate", sweep={"seed": range(10**30)})
 
 
 @given(st.integers(-20, 20), st.integers(-20, 20), st.sampled_from([1, 3, -2, 0.5, 0.1, -0.3]))

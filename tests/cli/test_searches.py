@@ -10,7 +10,17 @@ import pytest
 import yaml
 from filelock import FileLock
 
-from tests.cli.helpers import QUICK, children, column, is_running, rows, start, wait_for
+from tests.cli.helpers import (
+    QUICK,
+    ROOT,
+    children,
+    column,
+    counts,
+    is_running,
+    rows,
+    start,
+    wait_for,
+)
 
 OPTUNA = ("-m", "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2", "hydra.sweeper.sampler.seed=0")
 
@@ -31,6 +41,17 @@ def test_a_huge_range_is_refused_without_being_listed(run, arguments):
 def test_a_sweep_takes_a_range(run):
     run("evaluate", *QUICK, "snr_db=0", "+sweep.seed=range(1,3)", "output=out")
     assert column("out", "seed") == ["1", "2"]
+
+
+def test_null_in_a_multirun_leaves_the_option_out(run):
+    run("evaluate", *QUICK, "snr_db=0", "output=plain")
+    weights = ROOT / "ntfas_torch/weights/algebraic_k4.ckpt"
+    options = "receivers=[fast,unrolled]", f"checkpoint=null,{weights}", "schedule.path=null"
+    run("evaluate", "-m", *QUICK, "snr_db=0", *options, "output=out")
+    without, given = sorted(Path("out").glob("[01]_*"))
+    assert column(without, "checkpoint") == ["", ""]
+    assert counts(without) == counts(given)
+    assert counts(without)[:1] == counts("plain")
 
 
 def losses_of(job):

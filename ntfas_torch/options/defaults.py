@@ -1,4 +1,4 @@
-"""Which options a command has, with their defaults."""
+"""Reads the options' defaults from `conf/`, and checks the names of options against them."""
 
 import re
 from copy import deepcopy
@@ -33,7 +33,7 @@ _CHANNEL_WORDS = {
 
 
 def check_names(command: str, options: Any) -> None:
-    """Hydra merges a misspelt option of a file silently, and the default would then be used."""
+    """Refuse unknown options. Hydra accepts a misspelt one in a file, and uses the default."""
     known = default_options(command)
     for name in options.keys() - known.keys():
         if name in default_options("evaluate"):
@@ -54,7 +54,7 @@ def check_names(command: str, options: Any) -> None:
 
 
 def default_options(command: str) -> dict[str, Any]:
-    """Those of `conf/<command>.yaml` and the parts that it includes, but for the channel's."""
+    """The defaults in `conf/<command>.yaml` and the files that it includes, except a channel's."""
     own = shipped(command)
     parts = [shipped(part) for part in ("scenario", "catalog") if part in own["defaults"]]
     known: dict[str, Any] = {"channel": {}} if "scenario" in own["defaults"] else {}
@@ -83,7 +83,7 @@ def experiment_of(command: str, name: str) -> str:
 
 
 def with_defaults(options: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
-    """`options`, and the defaults of those that a user's copy of an older config lacks."""
+    """`options`, completed with the defaults. A user's copy of an older config lacks some."""
     whole = known | options
     for name in (known.keys() & options.keys()) - set(OPEN_OPTIONS):
         if isinstance(known[name], dict) and isinstance(options[name], dict):
@@ -111,7 +111,7 @@ def check_name(name: str, group: dict[str, Any], prefix: str) -> None:
 
 
 def known_channel(model: str) -> str:
-    """The name of a channel model, or an error that names the one meant."""
+    """The name of a channel model. An error suggests the model that was probably meant."""
     models, word = shipped_names("channel"), re.sub(r"[\W_]", "", model.lower())
     if word not in models:
         for meant, (pattern, what) in _CHANNEL_WORDS.items():
@@ -121,7 +121,7 @@ def known_channel(model: str) -> str:
 
 
 def check_channel_option(model: str, option: str) -> None:
-    """Raise unless this channel model has the option, and name the one meant."""
+    """Raise unless this channel model has the option. The error suggests a correction."""
     own = shipped(f"channel/{model}").keys() - {"_target_"} | {"normalise"}
     if option in own:
         return
