@@ -92,7 +92,7 @@ def files() -> None:
         with redirect_stdout(StringIO()):
             count = len(File(path))
         split, name = count - max(count // 6, 20), Path(path).stem
-        channel = {"name": "file", "path": path}
+        channel = {"path": path}
         tested = {"channel": channel | {"realisations": [split, count]}}
         with surveyed(channel=channel | {"realisations": [0, split]}) as checkpoint:
             rows += [measure(name, checkpoint, slots, **tested) for slots in (10, 32)]
