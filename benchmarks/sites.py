@@ -18,12 +18,14 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import torch
 
 from benchmarks.sections import SEED, by_receiver, run_sections
 from benchmarks.timing import SNR_DB, interleaved, print_table, threads
 from ntfas_torch import (
     Channel,
+    RecordedChannel,
     RefinedReceiver,
     SiteReceiver,
     System,
@@ -98,19 +100,32 @@ def files() -> None:
             rows += [measure(name, checkpoint, slots, **tested) for slots in (10, 32)]
             for label, other in (
                 ("at 0 dB", {"snr_db": 0}),
-                ("T=16", {"system": {"symbols": 16}}),
                 ("untrained", {"catalog": {"site": {"trained": False}}}),
                 ("sparse steps alone", {"catalog": {"site": {"priors": "sparse"}}}),
                 ("H alone", {"catalog": {"site": {"priors": "white"}}}),
             ):
-                rows.append(measure(f"{name}, {label}", checkpoint, 10, **tested, **other))
+                rows.append(
+                    measure(f"{name}, {label}", checkpoint, 10, **tested, **other, design="none")
+                )
+            stored = File(path, [split, count])
+            for label, users in _strangers(stored.user_to_ris).items():
+                others = {"channel": RecordedChannel(stored.ris_to_bs, users), "design": "none"}
+                rows.append(measure(f"{name}, {label}", checkpoint, 10, **others))
     print_table("Channel files, at 10 dB", HEADER, rows)
 
 
+def _strangers(user_to_ris: np.ndarray) -> dict[str, np.ndarray]:
+    """G (F, Nr, K) of users that are unlike the surveyed ones."""
+    side = math.isqrt(user_to_ris.shape[1])
+    wave = Beams(side, side).waves(torch.tensor([0.4, 0.3])).numpy()
+    noise = np.random.default_rng(SEED).standard_normal((*user_to_ris.shape, 2)) @ [1, 1j]
+    return {"users from other directions": user_to_ris * wave[:, None], "Rayleigh users": noise}
+
+
 def geometric() -> None:
-    """Three sites. The first also meets other users and another site than it was surveyed for."""
+    """Two sites. The checkpoint of the first is also tried on the second."""
     rows = []
-    for site_seed in (1, 2, 3):
+    for site_seed in (1, 2):
         site = {"channel": "geometric", "site_seed": site_seed, "system": LARGE}
         with surveyed(**site) as checkpoint:
             name = f"site_seed={site_seed}"

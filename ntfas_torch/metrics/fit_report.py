@@ -82,7 +82,8 @@ def check_fit(estimate: Any, received: Any, schedule: Schedule) -> FitReport:
     needed = {"symbols": (users, length), "ris_to_bs": (ports, elements)}
     needed["user_to_ris"] = elements, users
     fields = {}
-    for name, shape in {**needed, "direct": (ports, users), "cfo": (users,), "ok": ()}.items():
+    optional = {"direct": (ports, users), "cfo": (users,), "ok": (), "expected_nmse": ()}
+    for name, shape in {**needed, **optional}.items():
         given = getattr(estimate, name, None)
         found = None if given is None else tuple(as_complex(given).shape)
         if found == (*batch, *shape):
@@ -110,6 +111,8 @@ def _report(samples: Tensor, schedule: Schedule, **estimate: Tensor) -> FitRepor
     else:
         mixing = schedule.mixing(ris_to_bs, estimate["user_to_ris"], direct)
     unknowns = channel_unknowns(schedule, direct_link=direct is not None)
+    if "expected_nmse" in estimate:  # H is known, and a prior settles what the slots leave open
+        unknowns = schedule.users * min(schedule.ris_elements, schedule.frame_shape[1])
     (residual, snr_db, excess, colour), free, left = fit_figures(samples, mixing, symbols, unknowns)
     excess = torch.full_like(excess, torch.nan) if is_tracked else excess
 

@@ -71,10 +71,12 @@ class UserEstimator(nn.Module):
         white = white_posterior(measurement, seen)
         even = torch.full_like(beam_powers, 1 / len(beams))
         learned, believed = mixture or (white, even)
-        peaks = beams.shares(learned.mean).square()
-        parts = peaks / positive(peaks.sum(1, keepdim=True)), believed, beam_powers, even
+        parts = _peaks(beams, learned.mean), believed, beam_powers, even
         shares = (self.start.to(even) + even.new_tensor(_START_SHARES).log()).softmax(0)
         start = sum(share * part for share, part in zip(shares, parts, strict=True))
+        # For a user from outside the surveyed area, the site's powers would be a misleading start.
+        is_stranger = (white.evidence - learned.evidence).sigmoid().unsqueeze(-1)
+        start = torch.lerp(start, (_peaks(beams, white.mean) + even) / 2, is_stranger)
         sparse = self.sparse(measurement, beams, seen, start)
 
         posteriors = white, learned, sparse.posterior
@@ -93,6 +95,12 @@ class UserEstimator(nn.Module):
         spread = squared_magnitude(means - mean.unsqueeze(1)).mean(-1)
         variance = (weights.square() * (variances + spread)).sum(1) / weights.square().sum(1)
         return UserEstimate(mean, variance.detach() * self.calibration(features)[:, 0].exp())
+
+
+def _peaks(beams: Beams, channels: Tensor) -> Tensor:
+    """Beam powers (U, beams) with a sum of 1, in which the strong beams of `channels` stand out."""
+    squares = beams.shares(channels).square()
+    return squares / positive(squares.sum(1, keepdim=True))
 
 
 @torch.no_grad()

@@ -15,6 +15,7 @@ from ntfas_torch.solvers.site.site import Site, port_visits
 
 _RESOLUTION = 1e-6
 """Gains and noise below this share of the largest gain are lost to single precision."""
+_WEAK_GAIN, _SIGNAL_MARGIN, _WINDOW = 3e-3, 3, 8
 _TOLERATED_MISFIT = 3e-3
 """The share of a frame's power that may lie outside the stored H without raising the flag."""
 
@@ -50,6 +51,7 @@ class Measurement(NamedTuple):
         dictionary: A times each beam, along them (beams, m).
         whitening: (N, 1), the factors that make the ports' noise equal.
         norm: the largest singular value before the scaling.
+        strong: how many rows are not weak.
         centred: whether the mean over the slots is left out, since a direct link may be in it.
         error: the NMSE of H.
     """
@@ -65,6 +67,7 @@ class Measurement(NamedTuple):
     dictionary: Tensor
     whitening: Tensor
     norm: float
+    strong: int
     centred: bool
     error: float
 
@@ -99,6 +102,7 @@ class Measurement(NamedTuple):
             responses.mH @ rotation,
             whitening,
             float(values[0]),
+            int((gains > _WEAK_GAIN).sum()),
             centred,
             site.error,
         )
@@ -118,7 +122,9 @@ class Measurement(NamedTuple):
         values, total = whitened @ self.analysis, energy(whitened, 1)
         size = ports * (slots - self.centred)
         noise = noise + total * self.error / size
-        unexplained = self._unexplained(squared_magnitude(values), total, noise, size)
+        energies = squared_magnitude(values)
+        unexplained = self._unexplained(energies, total, noise, size)
+        noise = noise.maximum(self._measured_noise(energies, total, size))
 
         values = values[..., :useful].flatten(0, 1)
         noise = (noise + unexplained[:, None] * total / useful).reshape(-1, 1)
@@ -126,6 +132,21 @@ class Measurement(NamedTuple):
         power = positive(signal / self.gains[:useful].sum())
         noise = (noise / power).clamp_min(_RESOLUTION)
         return Observation(values * power.rsqrt(), noise, power.sqrt() / self.norm), unexplained
+
+    def _measured_noise(self, energies: Tensor, total: Tensor, size: int) -> Tensor:
+        """The noise (B, K) that the weak rows surely hold.
+
+        An effect that the model lacks, such as phase noise, adds to it. Taken for signal, it would
+        make every user look like one of many paths.
+        """
+        allowed = _SIGNAL_MARGIN * total.unsqueeze(-1) * self.gains / self.gains.sum()
+        excess, count = (energies - allowed)[..., self.strong :], max(size - self.strong, 1)
+        found = (total - energies.sum(-1) + excess.sum(-1)) / (count + 3 * count**0.5)
+        if excess.shape[-1] < _WINDOW:
+            return found
+        # Such noise need not be white, so the worst run of rows counts.
+        runs = excess.unfold(-1, _WINDOW, _WINDOW // 2).sum(-1).amax(-1)
+        return found.maximum(runs / (_WINDOW + 6 * _WINDOW**0.5))
 
     @torch.no_grad()
     def _unexplained(self, energies: Tensor, total: Tensor, noise: Tensor, size: int) -> Tensor:

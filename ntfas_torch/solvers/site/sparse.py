@@ -19,7 +19,7 @@ from ntfas_torch.solvers.site.beams import Beams
 from ntfas_torch.solvers.site.measurement import Measurement, Observation, Posterior, log_density
 
 _STRONGEST = 32
-_LEAST_BACKGROUND = 1e-3
+_LEAST_BACKGROUND = 2e-4
 """The least power of all other beams together. It bounds the condition number of the system."""
 _LEAST_POWER = 1e-9
 

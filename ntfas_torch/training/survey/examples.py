@@ -125,19 +125,28 @@ def make_lessons(
 
 def _draw_users(
     users: Users, site: Site, count: int, generator: np.random.Generator
-) -> tuple[Tensor, Tensor]:
-    """g (count, Nr) and each one's kind. Strong users come up more, as they decide the NMSE."""
-    odds = (users.weights * users.powers).double().numpy()
-    channels = users.channels[generator.choice(len(odds), count, p=odds / odds.sum())].cdouble()
+) -> tuple[Tensor, Tensor, Tensor]:
+    """g (count, Nr), and each one's kind and noise level.
+
+    Strong users come up more often, as they decide the NMSE. At a low noise level only clean
+    estimates come up, since the survey's own noise would pass for many weak paths.
+    """
     kinds = torch.tensor(_KINDS_IN_TURN)[torch.arange(count) % len(_KINDS_IN_TURN)]
+    levels = torch.arange(count) // len(_KINDS_IN_TURN) % len(NOISE_LEVELS)
+    tolerated = torch.tensor(NOISE_LEVELS)[levels, None] / 4
+    odds = users.powers * (1 - users.errors).square() / (users.errors + tolerated)
+    chosen = (odds / torch.as_tensor(generator.exponential(size=odds.shape))).argmax(1)
+    channels = users.channels[chosen].cdouble()
     moved = channels * site.beams.waves(torch.as_tensor(generator.random((count, 2))))
     channels = torch.where(kinds[:, None] == MOVED, moved, channels)
-    return torch.where(kinds[:, None] == RAYLEIGH, _normal(channels, generator), channels), kinds
+    channels = torch.where(kinds[:, None] == RAYLEIGH, _normal(channels, generator), channels)
+    return channels, kinds, levels
 
 
 def _send(
     channels: Tensor,
     kinds: Tensor,
+    levels: Tensor,
     site: Site,
     schedule: Schedule,
     measurement: Measurement,
@@ -148,7 +157,6 @@ def _send(
     like = measurement.rows
     channels, ris_to_bs = channels.to(like), site.ris_to_bs[schedule.sounded_ports].to(like)
     clean = (channels[:, None] * ris_to_bs) @ schedule.phases.to(like).mT
-    levels = torch.arange(len(kinds)) // len(_KINDS_IN_TURN) % len(NOISE_LEVELS)
     spread = torch.as_tensor(10 ** generator.uniform(-0.5, 0.5, len(kinds)))
     noise = torch.tensor(NOISE_LEVELS)[levels] * spread * squared_magnitude(clean).mean()
     deviation = (noise[:, None, None] / port_visits(schedule)[:, None]).sqrt()

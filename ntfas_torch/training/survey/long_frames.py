@@ -106,7 +106,7 @@ def _receiver(schedule: Schedule, plan: Plan) -> tuple[RefinedReceiver, float]:
             "a survey must tell all elements apart in each frame. Record frames with "
             f"{schedule.ris_elements + schedule.direct_link} slots. They may have few symbols."
         )
-    unmixing = torch.linalg.pinv(torch.as_tensor(phases)).mT
+    unmixing = torch.as_tensor(np.linalg.solve(phases.conj().T @ phases, phases.conj().T).T)
     on_device = unmixing.to(plan.scenario.device, plan.scenario.dtype)
 
     def separate(channel: Tensor, step: Step) -> Channels:
