@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import ChoiceSweep, Override, RangeSweep
+from hydra.core.override_parser.types import ChoiceSweep, Override
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
@@ -30,8 +30,8 @@ def combinations(overrides: Iterable[Override]) -> int:
     """How many combinations the swept values have. A range is counted without listing it."""
     count = 1
     for override in overrides:
-        sweep = override.value()
-        if isinstance(sweep, RangeSweep):
+        sweep: Any = override.value()
+        if override.is_range_sweep():
             if sweep.step == 0 or not math.isfinite(
                 span := (sweep.stop - sweep.start) / sweep.step
             ):

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import torch
 from torch.torch_version import TorchVersion
 
-_FIRST_SAFE_VERSION = (2, 10)
+_FIRST_SAFE_VERSION = "2.10"
 _SHIPPED = Path(__file__).resolve().parents[1] / "weights"
 
 log = logging.getLogger(__name__)

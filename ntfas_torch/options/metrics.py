@@ -35,7 +35,8 @@ class MetricOptions:
     def parse(cls, options: Mapping[str, Any], taken_names: Collection[str]) -> Self:
         """`taken_names` are the columns and scores whose names a user's metric may not have."""
         targets, entries = _link_targets(options), options.get("metrics") or {}
-        own, files = [], {}
+        own: list[Metric] = []
+        files: dict[str, str] = {}
         for name, entry in entries.items():
             _check_name(name, [*taken_names, *options, *(each.name for each in own)])
             own.append(user_metric(name, _function(f"metrics.{name}", entry)))

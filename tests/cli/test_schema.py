@@ -122,6 +122,28 @@ def test_a_run_with_effects_off_is_the_run_without_them(run):
     assert off.received.equal(simulate(System(), 2, 10).received)
 
 
+@pytest.mark.parametrize(
+    ("command", "name", "value", "cure"),
+    [
+        ("evaluate", "code_rate", 0.75, {"code": "ldpc"}),
+        ("evaluate", "switch_time", 5, {"coherence": 9000}),
+        ("evaluate", "schedule.names.Theta", "phases", {"schedule.path": "mine.mat"}),
+        ("train", "model.rounds", 2, {"model.receiver": "refined"}),
+        ("train", "model.sparse_steps", 2, {"model.receiver": "site"}),
+        ("train", "validation.share", 0.5, {"input": "frames.mat"}),
+    ],
+)
+def test_an_option_is_unused_until_what_it_needs_is_given(command, name, value, cure):
+    reason = schema.why_unused(name, compose(command, **{name: value})[0], command)
+    assert next(iter(cure)) in reason
+    assert schema.why_unused(name, compose(command, **{name: value}, **cure)[0], command) is None
+
+
+def test_a_sweep_over_an_unused_option_draws_a_warning(run):
+    printed = run("evaluate", *QUICK, "snr_db=0", "+sweep.phase_bits=[1,2]")
+    assert "phase_bits has no effect on this run: it is for link design" in printed
+
+
 def unquoted(value):
     return list(map(unquoted, value)) if isinstance(value, list) else getattr(value, "text", value)
 
