@@ -32,32 +32,35 @@ nav:
   - Learn:
       - Start: index.md
       - Tutorial: tutorial.md
-      - Your own unrolled receiver: own_unrolled_receiver.md
       - notation.md
       - model.md
       - algorithm.md
+  - Choose a receiver:
       - receivers.md
+      - refined.md
+      - tracking.md
+      - coding.md
+  - Run a study:
       - paper.md
-  - Tasks:
       - studies.md
       - sizes.md
       - effects.md
-      - coding.md
-      - decoding.md
-      - training.md
-      - calibration.md
-      - extending.md
       - dense-antennas.md
       - link-design.md
       - throughput.md
       - multirun.md
-  - Reference:
+  - Add your own:
+      - extending.md
+      - training.md
+      - Your own unrolled receiver: own_unrolled_receiver.md
+  - Use real data:
+      - decoding.md
+      - calibration.md
+  - Look up:
       - options.md
       - results.md
       - files.md
-      - refined.md
-      - tracking.md
-      - speed.md
+      - benchmarks.md
       - platforms.md
       - Python: reference.md
       - Contributing: contributing.md

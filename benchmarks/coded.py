@@ -1,4 +1,4 @@
-"""The figures of docs/coding.md: python -m benchmarks.coded [SECTION ...]"""
+"""The figures of docs/benchmarks.md: python -m benchmarks.coded [SECTION ...]"""
 
 import numpy as np
 

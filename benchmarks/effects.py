@@ -1,4 +1,4 @@
-"""The figures of docs/effects.md and docs/tracking.md: python -m benchmarks.effects [SECTION ...]
+"""The figures of docs/benchmarks.md: python -m benchmarks.effects [SECTION ...]
 
 NTFAS_CHANNELS and NTFAS_STATES may name a channel file and a table of a surface's states.
 """

@@ -1,4 +1,4 @@
-"""Calibration and the learned prior of docs/training.md: python -m benchmarks.learning [SECTION]"""
+"""Calibration and the learned prior: python -m benchmarks.learning [SECTION]"""
 
 import subprocess
 import sys

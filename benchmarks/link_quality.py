@@ -1,4 +1,4 @@
-"""The figures of docs/link-design.md. Run it as `python -m benchmarks.link_quality`."""
+"""The figures of docs/benchmarks.md. Run it as `python -m benchmarks.link_quality`."""
 
 import torch
 

@@ -1,4 +1,4 @@
-"""The table of docs/paper.md, from the per-frame scores of the two paper experiments.
+"""The table of docs/benchmarks.md, from the per-frame scores of the two paper experiments.
 
 python -m benchmarks.paper_claims outputs/paper_comparison outputs/paper_dimensions
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/sizes.md: python -m benchmarks.sizes [SECTION ...]
+"""The figures of docs/benchmarks.md: python -m benchmarks.sizes [SECTION ...]
 
 A system runs well if `fast` is within 1.5 dB of `crb` at 20 dB, or without a bound below -20 dB.
 """

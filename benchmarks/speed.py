@@ -1,4 +1,4 @@
-"""The figures of docs/speed.md: python -m benchmarks.speed [device=cuda] [only=receivers,link]"""
+"""The speed tables: python -m benchmarks.speed [device=cuda] [only=receivers,link]"""
 
 import platform
 import sys

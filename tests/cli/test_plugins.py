@@ -27,7 +27,7 @@ VANDAL = "+catalog.own._target_=faulty.py:vandal", "receivers=[own,fast]"
 
 def test_the_documented_example(run):
     page = (ROOT / "docs/extending.md").read_text("utf-8")
-    example = page.partition("## What a receiver must do")[0]
+    example = page.partition("\n## A receiver\n")[2].partition("\n### ")[0]
     blocks = dict(re.findall(r"```(\w+)\n(.*?)```", example, re.DOTALL))
     Path("mine.py").write_text(blocks["python"])
     Path("mine.yaml").write_text(blocks["yaml"])
