@@ -1,4 +1,4 @@
-"""How the commands manage their memory. The library leaves its host's alone."""
+"""Memory settings that speed up the commands. Importing the library does not apply them."""
 
 import ctypes
 import gc
@@ -24,7 +24,7 @@ def keep_freed_memory() -> None:
 
 @contextmanager
 def lasting_imports() -> Iterator[None]:
-    """Spare the garbage collector what PyTorch's import creates: a second, at start and at exit."""
+    """Hide the objects of PyTorch's import from the garbage collector. This saves a second."""
     if "torch" in sys.modules:
         yield
         return

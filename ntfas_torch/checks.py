@@ -37,8 +37,8 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
         return value
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     guess = f" Did you mean {close[0]}?" if close else ""
-    mend = f"Choose from: {', '.join(choices)}." if choices else "There is none: leave it out."
-    raise OptionError(f"Unknown {name} {value!r}.{guess} {mend}")
+    fix = f"Choose from: {', '.join(choices)}." if choices else "There is none: leave it out."
+    raise OptionError(f"Unknown {name} {value!r}.{guess} {fix}")
 
 
 def _within(name: str, value: float, least: float, most: float) -> float:

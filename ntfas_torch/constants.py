@@ -15,7 +15,7 @@ def constant(make: Callable[..., Made], like: Tensor, *arguments: Hashable) -> M
 
     The result is shared between calls, so nothing may change it in place.
     """
-    # What is made while PyTorch traces or transforms a function is valid only in there.
+    # A tensor that is made while PyTorch traces or transforms a function must not be kept.
     if type(like) is not Tensor or torch._C._are_functorch_transforms_active():
         return make(*arguments, like)
     return _kept(make, like.dtype, like.device, arguments)

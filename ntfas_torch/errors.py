@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 
 class Suggestion(NamedTuple):
-    """Options that are known to work, to paste after the user's command, and what they give."""
+    """Options that the user can add to the command to make it work, with a note on their effect."""
 
     options: Mapping[str, Any]
     note: str = ""
@@ -26,14 +26,14 @@ def with_suggestions(message: str, suggestions: Iterable[Suggestion]) -> str:
 
 
 class InputError(ValueError):
-    """Input that the user can mend. The message names the cause and the mend.
+    """Input that the user can correct. The message names the cause and the fix.
 
     The commands print it without a traceback.
     """
 
 
 class OptionError(InputError):
-    """A name or a value that is wrong for any system, as a mistyped one is."""
+    """A name or a value that is wrong whatever the sizes of the system, such as a typo."""
 
 
 class IdentifiabilityError(InputError):
@@ -41,7 +41,7 @@ class IdentifiabilityError(InputError):
 
 
 class AccuracyWarning(UserWarning):
-    """The result is computed, but is likely to be worse than the user expects."""
+    """The result was computed, but it is probably less accurate than you expect."""
 
 
 def as_typed(value: Any) -> str:

@@ -15,7 +15,7 @@ from ntfas_torch.constants import constant
 _TINY = 4
 """Matrices up to this size multiply faster entry by entry, with the batch last in memory."""
 _MANY = 64
-"""That pays from this number of matrices on. For fewer, the number of operations matters more."""
+"""That is faster from this many matrices on. For fewer, the overhead of each call dominates."""
 
 
 def as_complex(values: Any) -> Tensor:
@@ -65,7 +65,7 @@ def real_diagonal(matrix: Tensor) -> Tensor:
 
 
 def positive(values: Tensor) -> Tensor:
-    """Real values, kept far enough from 0 to divide by them and to differentiate that."""
+    """Real values with a small positive floor, so that 1 / value and its gradient stay finite."""
     return values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
 
 
@@ -89,7 +89,7 @@ def inverse(gram: Tensor, ridge: Tensor | None = None) -> Tensor:
     """(gram + diag(ridge))^-1 for Hermitian (..., n, n) and real (..., n).
 
     Each diagonal entry is raised by one rounding error, which keeps a rank-deficient matrix
-    invertible whatever the scale of its rows. What is singular even so comes back non-finite.
+    invertible whatever the scale of its rows. A matrix that is still singular gives inf or NaN.
     """
     loaded = _loaded(gram)
     if ridge is not None:
@@ -104,7 +104,7 @@ def solve(gram: Tensor, vector: Tensor) -> Tensor:
 
 def _loaded(gram: Tensor, roundings: int = 1) -> Tensor:
     size = gram.shape[-1]
-    if size > _MANY:  # not worth keeping
+    if size > _MANY:  # a large matrix is not worth caching
         return gram * _loading(size, roundings, gram)
     return gram * constant(_loading, gram, size, roundings)
 
@@ -116,8 +116,8 @@ def _loading(size: int, roundings: int, like: Tensor) -> Tensor:
 def whitener(gram: Tensor) -> Tensor:
     """L^-1 with L L^H = gram (..., n, n): it makes the rows V of gram = V V^H orthonormal.
 
-    The loading outweighs the rounding in `gram`, so that dependent rows come out short instead of
-    failing. A failure all the same comes back as NaN.
+    The diagonal loading is larger than the rounding error in `gram`, so dependent rows get a small
+    norm instead of making the factorisation fail. If it still fails, the result is NaN.
     """
     factor, info = torch.linalg.cholesky_ex(_loaded(gram, 4 * gram.shape[-1]))
     factor = factor.masked_fill(info.bool().view(*info.shape, 1, 1), torch.nan)

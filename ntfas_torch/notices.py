@@ -53,8 +53,8 @@ def _clear_of_progress_bars() -> Iterator[None]:
 def printed_notices(*, as_warnings: bool = True) -> Iterator[None]:
     """Print the package's log, and then leave the logger as it was.
 
-    For a Python caller, warnings come `as_warnings`, which can be filtered or made errors. One who
-    has set the level of the logger "ntfas_torch" keeps it.
+    With `as_warnings`, warnings go through Python's `warnings`, where a caller can filter them or
+    make them errors. A level that the caller has set on the logger "ntfas_torch" is kept.
     """
     printer, level, propagate = _Printer(as_warnings), log.level, log.propagate
     show = warnings.showwarning

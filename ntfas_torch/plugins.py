@@ -77,7 +77,7 @@ def call(name: str, target: Any, arguments: Mapping[str, Any], offered: Mapping[
     try:
         return target(**arguments)
     except TypeError as error:
-        # Python has no type of its own for a keyword that was handed on and then not taken.
+        # Only the message shows that the error is about a keyword that `target` passed on.
         if "unexpected keyword argument" not in str(error):
             raise
         raise OptionError(f"Unknown option of {name}: {str(error).split()[-1]}.") from None

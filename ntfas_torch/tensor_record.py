@@ -14,7 +14,7 @@ class TensorRecord:
     _shown: ClassVar[tuple[str, ...]] = ("symbols", "ris_to_bs", "user_to_ris")
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
-        """A copy with every tensor on `device`, in the precision that it has."""
+        """A copy with every tensor on `device`. The precision does not change."""
         tensors = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
         moved: dict[str, Any] = {
             name: each.to(device=device, non_blocking=non_blocking)

@@ -1,6 +1,6 @@
-"""Products with Y, a cacheful of frames at a time.
+"""Products with Y, computed for as many frames at a time as fit into the CPU's cache.
 
-With so few users, a product costs less to compute than Y costs to fetch from memory.
+With few users, reading Y from memory takes longer than computing the product.
 """
 
 import math
@@ -33,7 +33,7 @@ def in_cache(
         return work(samples, *others)
     parts = []
     for piece, *rest in zip(*(values.split(size) for values in (samples, *others)), strict=True):
-        # A sum reads in order, and so fills the cache much faster than BLAS does.
+        # A sum reads memory in order, and so fills the cache much faster than BLAS does.
         piece.detach().sum()
         parts.append(work(piece, *rest))
     return tuple(torch.cat(column) for column in zip(*parts, strict=True))

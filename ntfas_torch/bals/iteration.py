@@ -53,9 +53,9 @@ class LayerRunner:
     """Runs a `layer` once for each call from `iterate`, and says which frames have converged.
 
     Args:
-        start: the `Step` that the initializer was given, and
-        symbols: the X that it returned.
-        most: the number of layers, at the most.
+        start: the `Step` that the initializer was given.
+        symbols: the X that the initializer returned.
+        most: the largest number of layers.
         is_classical: whether no part changes X, so that a layer may prepare the next one.
         stop_early: whether the stopping rule is needed before the last layer.
     """
@@ -76,7 +76,7 @@ class LayerRunner:
         # There is no Phi and no change yet, so arrays that cost nothing take their places.
         no_channel, residual = symbols[..., :1, None], start.unexplained
         self.first = State(no_channel, symbols, symbols, residual, residual, correlation)
-        # The rule compares the changes of two layers.
+        # The stopping rule compares the changes of two layers.
         self._judged = range(0 if stop_early else most - 2, most)
         # These layers also take the next one's Y X^H, while Y is in the cache. From the closed-form
         # start, the first layer is usually the last.
@@ -97,7 +97,7 @@ class LayerRunner:
         assert step.detection is not None
         state = state._replace(residual=step.unexplained, correlation=step.detection.correlation)
         if index not in self._judged:
-            return state, batch.energy  # which nothing reads
+            return state, batch.energy  # a placeholder, since no frame can stop in this layer
         state = state._replace(change=self._change(step))
         return state, self._has_settled(step, state, last)
 

@@ -1,4 +1,4 @@
-"""Trainable numbers that start neutral, and that training cannot push out of range."""
+"""The trainable parameters. They start at classical BALS, and each is bounded to a safe range."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -62,7 +62,7 @@ class Learned(nn.Module):
         for name, parameter in self.named_parameters():
             raw = parameter if like is None else parameter.to(like.device, like.dtype.to_real())
             if name in _NON_NEGATIVE:
-                raw = torch.where(raw < 0, -raw, raw)  # abs would have no slope at the start
+                raw = torch.where(raw < 0, -raw, raw)  # abs has no gradient at the initial value, 0
             values[name] = _LIMITS[name] * raw.tanh()
         return values
 

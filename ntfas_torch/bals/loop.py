@@ -26,9 +26,9 @@ def iterate(
     """Repeat `state, done = step(index, data, state)`, at most `most` times.
 
     `data` and `state` are named tuples of tensors whose first axis is the frame's, of None, or of
-    more such tuples. A frame's result is its state when `done` (B,) first holds, so the others have
-    no say in it.
-    Without `stop_early` there are exactly `most` steps, and the host never waits for the device.
+    more such tuples. A frame's result is its state when `done` (B,) first holds, so it does not
+    depend on the other frames. Without `stop_early` there are exactly `most` steps, and the host
+    never waits for the device.
 
     Returns:
         The final state, the steps taken (B,), and whether `done` held (B,).
@@ -69,9 +69,10 @@ def iterate(
 def still_to_come(change: Tensor, previous: Tensor | None, slowest: float = 0) -> Tensor | float:
     """The energy of all further steps together, in units of the last one's: (q / (1 - q))².
 
-    Each step is taken to be q times the one before, as seen from the energies (B,) of the last
-    two. A slow error can hide behind a fast one, so q is at least `slowest`, a rate that is known
-    beforehand. Its upper limit lets a frame stop that only drifts in the noise.
+    Each step is assumed to be q times the one before, where q is estimated from the energies (B,)
+    of the last two steps. A fast-decaying error can hide a slow one, so q is at least `slowest`, a
+    rate that is known beforehand. q also has an upper limit, so that a frame which only drifts in
+    the noise can stop.
     """
     least = min(max(slowest, 1 / 3), 0.9999)
     rate: Tensor | float = max(least, 0.5)
@@ -83,13 +84,13 @@ def still_to_come(change: Tensor, previous: Tensor | None, slowest: float = 0) -
 def noise_in_symbols(residual: Tensor, energy: Tensor, share: float) -> Tensor:
     """|A dX|² (B,) for the noise dX in detected symbols: the `share` K / IPM of the residual.
 
-    What may be rounding in |Y|² - |fit|² is left out. Else noise-free frames would stop early.
+    The rounding error of |Y|² - |fit|² is subtracted, or noise-free frames would stop too early.
     """
     return share * (residual - 16 * torch.finfo(energy.dtype).eps * energy).clamp_min(0)
 
 
 def has_settled(change: Tensor, allowed: Tensor | float, total: Tensor) -> Tensor:
-    """The stopping rule: the fit moved by no more than is `allowed`, or than rounding.
+    """The stopping rule: the fit changed by no more than `allowed`, plus the rounding error.
 
     All three are energies (B,), and `total` is the data's. `change` must be computed from the
     difference of two iterates, never from that of two residuals, which cancels at high SNR. A NaN

@@ -16,7 +16,7 @@ _FIRST_RIDGE, _LAST_RIDGE = 0.2, 2e-6
 
 
 class Channels(NamedTuple):
-    """H, G and the direct link of the sounded ports, in any gauge."""
+    """H, G and the direct link of the sounded ports. H and G may share their scale in any way."""
 
     ris_to_bs: Tensor  # (B, N, Nr)
     user_to_ris: Tensor  # (B, Nr, K)
@@ -55,11 +55,11 @@ def rank_one_fits(cascade: Tensor) -> Channels:
 
 
 def annealed_start(matched: Tensor, overlap: Tensor, user_to_ris: Tensor, slack: float) -> Tensor:
-    """G (B, Nr, K) after updates with momentum and a fading ridge, from rows of about unit norm.
+    """G (B, Nr, K) after regularised updates with momentum, from rows of about unit norm.
 
-    If Theta has a rank below Nr, plain updates can end in a local minimum, or in huge elements
-    that cancel. The ridge rules out both while it lasts. It fades the more slowly, the smaller
-    the `slack`: the equations to spare for each unknown.
+    If Theta has a rank below Nr, plain updates can end in a local minimum, or in huge terms that
+    cancel each other. Regularisation prevents both, and its weight decays to almost zero. It decays
+    more slowly if `slack`, the number of spare equations for each unknown, is small.
     """
     passes = round(min(max(30 / max(slack, 1e-3), 20), 400))
     momentum = min(1 - 12 / passes, 0.9)

@@ -44,7 +44,7 @@ class Factors(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A receiver's result for a `Batch`, in any gauge. The fields are those of `Estimate`."""
+    """A receiver's result for a `Batch`, before H is normalised. It has `Estimate`'s fields."""
 
     symbols: Tensor
     ris_to_bs: Tensor
@@ -61,6 +61,6 @@ class Solution(NamedTuple):
 
 
 def noise_variance(residual: Tensor, batch: Batch, unknowns: int) -> Tensor:
-    """The squared residual per degree of freedom (B,), and no less than rounding lets it be."""
+    """The residual's energy per degree of freedom (B,), and at least its rounding error."""
     floor = torch.finfo(residual.dtype).eps * batch.energy
     return residual.maximum(floor) / max(batch.samples.shape[1:].numel() - unknowns, 1)

@@ -1,8 +1,8 @@
 """Starting again where alternating least squares has stalled far from the solution.
 
-From a random start, a few frames in 10,000 come to rest in a swamp or at a saddle, with one user
-unexplained, and more if one user is weak. Each has an NMSE above 0 dB, so a single one ruins the
-mean of thousands.
+From a random start, a few frames in 10,000 stall on a plateau or at a saddle point of the cost,
+with one user missing from the fit. It happens more often if one user is weak. Each such frame has
+an NMSE above 0 dB, so a single one ruins the mean of thousands.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ntfas_torch.linalg import energy, identity_like, positive, row_gram
 
 RESTARTS = 4
 _LEAST_LIMIT = 100
-"""A lower `max_iterations` is a budget, which restarts would exceed."""
+"""With a lower `max_iterations`, the user wants to limit the work, so there are no restarts."""
 _ROWS_LOOKED_AT = 16
 _SUSPICIOUS_DEVIATIONS = 5.0
 
@@ -71,8 +71,9 @@ def misses_a_user(samples: Tensor, adjoint: Tensor, symbols: Tensor, tolerance: 
 def _repeats_a_user(symbols: Tensor) -> Tensor:
     """Whether the rows of X are far closer to dependent than random ones would be.
 
-    A user that is too weak to show in the residual has usually lost its row to a strong one. The
-    correlation matrix of K random rows of T has a least eigenvalue near (1 - sqrt(K / T))².
+    If a user is too weak to show in the residual, its row has usually become a copy of a strong
+    user's row. For K random rows of length T, the least eigenvalue of the correlation matrix is
+    near (1 - sqrt(K / T))².
     """
     users, length = symbols.shape[1:]
     least = 0.2 * max(1 - (users / length) ** 0.5, 0) ** 2

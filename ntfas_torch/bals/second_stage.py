@@ -17,7 +17,7 @@ from ntfas_torch.model.schedule import Schedule
 _TOLERANCE = 1e-6
 _MOST_PASSES = 5000
 _PASSES_WITHOUT_SYNC = 100
-"""Where looking at the stopping rule would stall the device, every frame gets this many."""
+"""The fixed number of passes on a GPU, if reading the stopping rule would stall the device."""
 
 
 class _Data(NamedTuple):
@@ -46,13 +46,14 @@ def separate(
 ) -> Channels:
     """The least-squares H and G for Phi (B, K, N, P), and D if the schedule has a direct link.
 
-    With orthogonal columns in Theta, each element is one rank-one fit. Otherwise those lead to
-    the start of the paper's alternating updates. D takes up whatever is constant over the slots,
-    so H and G are then fitted to Phi and Theta less their means, and D to the mean that is left.
+    If Theta has orthogonal columns, each element of the surface needs one rank-one fit. Otherwise
+    those fits are the start of the paper's alternating updates. D absorbs whatever is constant over
+    the slots. So with a direct link, the means over the slots are first subtracted from Phi and
+    Theta, and D is fitted to the mean that H and G leave unexplained.
 
     Args:
-        weighted: count each port by its visits. The paper counts all alike.
-        start: an earlier fit to go on from, where the fit is iterative.
+        weighted: weight each port by how often it is read. The paper weights all ports equally.
+        start: an earlier fit to continue from, if the fit is iterative.
         noise_share: (B,), the noise variance over the energy of Y. With it, and a Theta of rank
             below Nr, a frame whose misfit is more than noise starts again, up to `restarts` times.
         may_sync: whether the host may wait for an accelerator to see if a frame has converged.
@@ -71,7 +72,8 @@ def separate(
         filters = matched_filters(phases) if schedule.direct_link else updates.phase_filters
         fit = rank_one_fits(channel @ filters)
     else:
-        # They stay close to it, though, so a few waits cost less than passes that are not needed.
+        # Trained phases stay almost orthogonal and need few passes, so it pays to wait for the
+        # device and stop early.
         stop_early = may_sync or is_readable(channel) or schedule.phases.requires_grad
         if noise_share is None or not stop_early or rank == schedule.ris_elements:
             restarts = 0
@@ -100,7 +102,7 @@ def channel_unknowns(schedule: Schedule, direct_link: bool | None = None) -> int
 
 
 def _once_centred(schedule: Schedule) -> tuple[bool, int]:
-    """Whether the columns of Theta less its mean are known to be orthogonal, and their rank."""
+    """For Theta minus its mean: whether its columns are known to be orthogonal, and its rank."""
     phases = schedule.phase_values
     if np.abs(phases.mean(0)).max() < 1e-12 * np.abs(phases).max():
         return schedule.has_orthogonal_phases, schedule.phase_rank

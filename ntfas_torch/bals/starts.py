@@ -21,13 +21,13 @@ from ntfas_torch.linalg import (
 
 _SKETCH_ROWS_PER_USER = 4
 _PRECISE_SQUARINGS = 12
-"""They separate two eigenvalues that differ by 0.3%."""
+"""This many squarings separate two eigenvalues that differ by 0.3%."""
 _START_RIDGE = 0.5
 """In units of the noise variance of one detected symbol. Without it, K=8 fails below 0 dB."""
 
 
 class Start(NamedTuple):
-    """The first X, with what finding it has already given."""
+    """The first X, and intermediate results that the first layer can reuse."""
 
     symbols: Tensor  # (B, K, T)
     correlation: Tensor  # (Y X^H)^T (B, K, I*P*M)
@@ -82,7 +82,7 @@ def algebraic_start(
 
 
 def _squarings(second_eigenvalue: float) -> int:
-    """Enough to suppress it. The same eigenvalue is the rate at which BALS converges."""
+    """How many squarings suppress the second eigenvalue, which is also BALS's convergence rate."""
     powers = math.log(1e-7) / math.log(min(max(second_eigenvalue, 0.5), 0.9999))
     return math.ceil(math.log2(powers))
 

@@ -127,6 +127,6 @@ class Step:
 
     @property
     def _unknowns(self) -> int:
-        """Those of Phi and X, less one scale for each user."""
+        """The number of unknowns in Phi and X, minus one scale for each user."""
         schedule, length = self.schedule, self.batch.samples.shape[-1]
         return schedule.users * (len(schedule.sounded_ports) * schedule.frame_shape[1] + length - 1)

@@ -75,7 +75,7 @@ class LearnedRidge(Prior):
         return self._ridge("channel_ridge", step, step.batch.samples.shape[1:].numel() / entries)
 
     def _ridge(self, name: str, step: Step, samples_per_unknown: float) -> Tensor | None:
-        """The weight, times the noise over one user's power in all samples of an unknown."""
+        """The learned weight, times the inverse SNR of one user in all samples of an unknown."""
         if name not in self.values:
             return None
         weight = self.values[name][step.layer]

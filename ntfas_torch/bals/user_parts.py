@@ -1,4 +1,4 @@
-"""What stands between Algorithm 1 and a user's parts: units, precision and checks of shape."""
+"""Calling a user's parts from Algorithm 1: converting units and precision, and checking shapes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -131,7 +131,8 @@ def _call(part: Any, method: str, step: Step, *arrays: Tensor) -> Any:
     It gets copies, in the usual memory order, so that it may change or `view` them freely.
     """
     arguments = *(each.clone(memory_format=torch.contiguous_format) for each in arrays), step
-    weights = (*part.named_parameters(), *part.named_buffers()) if _is_module(part) else ()
+    is_module = isinstance(part, nn.Module)
+    weights = (*part.named_parameters(), *part.named_buffers()) if is_module else ()
     moved = {
         f"part.{name}": converted
         for name, weight in weights
@@ -156,10 +157,6 @@ class _Method(nn.Module):
 
     def forward(self, *arguments: Any) -> Any:
         return getattr(self.part, self.method)(*arguments)
-
-
-def _is_module(part: Any) -> bool:
-    return isinstance(part, nn.Module)
 
 
 def _converted(weight: Tensor, like: Tensor) -> Tensor:

@@ -40,19 +40,23 @@ class Code:
         self.information_bits = whole_number("information_bits", information_bits, least=0)
         self.length = whole_number("length", length, least=0)
         if not 1 <= self.information_bits <= self.length:
-            raise InputError(f"A word of {length} bits cannot carry {information_bits}.")
+            raise InputError(
+                f"A word of {length} bits cannot carry {information_bits} information bits."
+            )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.information_bits}, {self.length})"
 
     def encode(self, bits: Tensor) -> Tensor:
-        """The words (W, n) of information bits (W, k), both 0 or 1."""
+        """Encode information bits (W, k) into W code words (W, n). All values are 0 or 1."""
         raise NotImplementedError
 
     def decode(self, llr: Tensor) -> Decoded | tuple[Tensor, ...]:
-        """The fields of `Decoded`, or its first two, from log P(1)/P(0) (W, n).
+        """Decode W words from their log-likelihood ratios log P(1)/P(0) (W, n).
 
-        No word's result may depend on the other words.
+        Return the information bits (W, k), and whether each word passed its checks (W,). You may
+        add the ratios of the coded bits after decoding (W, n), which `TurboReceiver` then uses. No
+        word's result may depend on the other words.
         """
         raise NotImplementedError
 
@@ -81,7 +85,7 @@ def checked_decode(code: Code, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     bits = _checked(code, "decode", "bits", bits, (count, size)).to(llr.device, torch.int64)
     passed = _checked(code, "decode", "flags", passed, (count,)).to(llr.device, torch.bool)
     soft = flat if soft is None else _checked(code, "decode", "ratios", soft, flat.shape).to(llr)
-    passed = passed & (flat != 0).any(-1)  # no signal would pass as the all-zero word
+    passed = passed & (flat != 0).any(-1)  # otherwise zero input would pass as the all-zero word
     words = llr.shape[:-1]
     return bits.reshape(*words, size), passed.reshape(words), soft.reshape(llr.shape)
 

@@ -129,7 +129,7 @@ class _Blocks(NamedTuple):
             state = None if messages is None else messages[part]
             beliefs, state = self.decoder(inputs[part], num_iter=1, msg_v2c=state)
             odd = (self.checks @ (beliefs > 0).float().T).int() & 1
-            decided = beliefs.abs().amin(1) > 1e-3  # a ratio of 0 is no decision for a 0
+            decided = beliefs.abs().amin(1) > 1e-3  # a ratio of 0 must not count as a 0 bit
             parts.append((beliefs, state, (odd.sum(0) == 0) & decided))
         beliefs, state, valid = (torch.cat(column) for column in zip(*parts, strict=True))
         return beliefs, state, valid

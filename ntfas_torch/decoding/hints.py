@@ -44,7 +44,7 @@ def suggest_models(
     elif has_direct and not drifts:
         log.warning(
             "The misfit points to a direct link, which this Theta cannot separate from the RIS. "
-            "Record with a Theta whose columns do not span a constant one."
+            "Record with a Theta in which no combination of the columns is constant over the slots."
         )
     if options:
         note = "check the modulation" if "modulation" in options else ""

@@ -41,10 +41,10 @@ def summarise(
         _warn(
             ok & ~results["converged"],
             "are flagged, because the stored H does not explain them or they did not converge. If "
-            "they are many, survey the site again",
+            "there are many, survey the site again",
         )
     elif "converged" in results and not fixed_depth:
-        _warn(ok & ~results["converged"], "did not converge, so their estimates may be far off")
+        _warn(ok & ~results["converged"], "did not converge, so their estimates may be wrong")
     covariance = ""
     if len(np.unique(recording.selection)) < system.ports:
         covariance = ". Also check the aperture or the port covariance, which may not fit"

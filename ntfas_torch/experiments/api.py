@@ -18,9 +18,10 @@ from ntfas_torch.results.results import Results
 def evaluate(**options: Any) -> Results:
     """Compare receivers on the same simulated frames, as `ntfas-evaluate` does.
 
-    Every option of the command is a keyword, with a dict for a group. `system` also takes a
-    `System`, `schedule` a `Schedule`, `channel` a name or a `Channel`, and `effects` a list of
-    `Effect`. An entry of `catalog` may be your own class, or a receiver that is already built.
+    Every option of the command is a keyword argument, and a group of options is a dict. `system`
+    also takes a `System`, `schedule` a `Schedule`, `channel` a name or a `Channel`, and `effects` a
+    list of `Effect`. An entry of `catalog` may be your own class, or a receiver that is already
+    built.
 
     Without `output`, nothing is left on disk. Bad options raise `ValueError`.
 
@@ -30,10 +31,10 @@ def evaluate(**options: Any) -> Results:
     """
     with printed_notices():
         unresolved, typed = compose("evaluate", **options)
-        whole, variants = resolved(unresolved), expand(unresolved, typed)
+        whole, sweep_points = resolved(unresolved), expand(unresolved, typed)
         if whole["output"] == "":
             raise OptionError("output is empty. Name a folder, or leave the option out.")
         if whole["output"] is not None:
-            return run.evaluate(whole, variants, expand_home(str(whole["output"])), typed)
+            return run.evaluate(whole, sweep_points, expand_home(str(whole["output"])), typed)
         with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            return run.evaluate(whole, variants, Path(folder), typed, kept=False)
+            return run.evaluate(whole, sweep_points, Path(folder), typed, kept=False)

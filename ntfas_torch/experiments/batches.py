@@ -20,7 +20,11 @@ _CPU_BUDGET_MB = 320
 def batch_size(
     options: CaseOptions, scenario: Scenario, workspaces: Iterable[int], jobs: int = 1
 ) -> int:
-    """`workspaces` are the methods' largest arrays, and `jobs` share the device."""
+    """The frames in a batch.
+
+    `workspaces` are the methods' largest arrays, and `jobs` is the number of runs that share the
+    device.
+    """
     system, entries = scenario.system, [scenario.system.largest_array, *workspaces]
     points = len(scenario.constellation.points)
     # Decisions and posteriors hold a real number for each point of each symbol.
@@ -44,10 +48,11 @@ def batch_size(
 
 
 def batch_end(start: int, size: int, may_stop: bool) -> int:
-    """Batches keep to one grid, so that a resumed run repeats even the unbroken one's rounding.
+    """Where the batch that begins at `start` ends.
 
-    Where a point `may_stop` early, the first batches double in size, so that at most half of its
-    frames are scored in vain.
+    The boundaries are fixed, so that a resumed run has the same rounding errors as an unbroken one.
+    If a point `may_stop` early, the first batches double in size, so that at most half of the
+    computed frames are not needed.
     """
     end = start + size - start % size
     if may_stop and start < size:
@@ -56,7 +61,7 @@ def batch_end(start: int, size: int, may_stop: bool) -> int:
 
 
 def _card_budget(device: torch.device) -> int:
-    """A quarter of what other processes have left."""
+    """A quarter of the GPU memory that other processes have left free."""
     try:
         return (torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)) // 4
     except (AssertionError, RuntimeError):  # not every driver or build can tell

@@ -73,7 +73,7 @@ class Case:
 
     @property
     def gpu(self) -> str | None:
-        """The card's model. Another draws other frames from the same seed."""
+        """The model of the GPU. Another model draws other frames from the same seed."""
         device = self.scenario.device
         return torch.cuda.get_device_name(device) if device.type == "cuda" else None
 
@@ -88,13 +88,13 @@ class Case:
         return self.metrics.targets.overhead(system, switching)
 
     def batch(self, start: int, count: int) -> FrameBatch:
-        """Frames `start` to `start + count - 1` of this case's own."""
+        """Frames `start` to `start + count - 1`, counted from the first frame of this shard."""
         draws = self.scenario.draws(self.frames.start + start, count)
         truth = self.scenario.truth(draws)
         return FrameBatch(draws, truth if self.payload is None else self.payload.fill(truth, draws))
 
     def record(self) -> dict[str, Any]:
-        """What `run.json` says of it."""
+        """This case's entry in `run.json`."""
         system, schedule = self.scenario.system, self.scenario.schedule
         payloads = {name: each.payload for name, each in self.methods.items()}
         where_present = {

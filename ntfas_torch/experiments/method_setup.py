@@ -1,4 +1,4 @@
-"""From a case's catalog entries to the methods that run, and what each is not built for."""
+"""Building the methods of a case from the catalog, and finding the effects that each ignores."""
 
 import inspect
 import logging
@@ -83,7 +83,7 @@ def build_methods(
 
 
 def _believed_schedule(calibration: str | None, scenario: Scenario) -> Schedule:
-    """What receivers take the schedule for. Frames are sent under the nominal one."""
+    """The schedule that receivers assume. Frames are still sent under the nominal one."""
     if calibration is None:
         return scenario.schedule
     schedule = load_calibration(calibration, scenario.schedule)
@@ -91,7 +91,7 @@ def _believed_schedule(calibration: str | None, scenario: Scenario) -> Schedule:
     if others := [f"{k}={v}" for k, v in surface.items() if v != scenario.settings.get(k, 0)]:
         log.warning(
             f"{calibration} was learned on the surface of {' '.join(others)}, and this run "
-            "simulates another. Give those options to test it on its own surface."
+            "simulates another. Set those options to test it on the surface that it was learned on."
         )
     return schedule
 
@@ -159,7 +159,7 @@ def _protocol(
         if own.system(sizes.symbols, sizes.references) != sizes:
             raise OptionError(
                 f"It was built for {own}, and this run has {scenario.schedule}. Give the run its "
-                "schedule, as schedule=receiver.schedule, or give its class to build."
+                "schedule, as schedule=receiver.schedule, or give its class instead of an instance."
             )
         if not entry.checkpoint:
             log.info(f"{entry.name} sends its frames under its own schedule.")

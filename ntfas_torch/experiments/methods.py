@@ -36,13 +36,13 @@ class FrameBatch:
     _others: dict[Payload, "FrameBatch"] = field(default_factory=dict)
 
     def carrying(self, payload: Payload | None) -> "FrameBatch":
-        """The same channels and noise with another layout of X."""
+        """The same channels and noise, with other reference symbols or code words in X."""
         if payload is not None and payload not in self._others:
             self._others[payload] = FrameBatch(self.draws, payload.fill(self.truth, self.draws))
         return self if payload is None else self._others[payload]
 
     def once(self, key: Any, compute: Callable[[], Tensor]) -> Tensor:
-        """What does not depend on the SNR, computed on first use."""
+        """Compute a value that does not depend on the SNR on first use, and keep it."""
         if key not in self._kept:
             self._kept[key] = compute()
         return self._kept[key]
@@ -82,7 +82,7 @@ class Outcome:
 
     @classmethod
     def of(cls, estimate: Any, *unscored: str) -> "Outcome":
-        """All that an `Estimate` has, but for the `unscored` fields."""
+        """The fields of an `Estimate`, except those named in `unscored`."""
         channels = estimate.ris_to_bs, estimate.user_to_ris
         given: dict[str, Any] = {f.name: getattr(estimate, f.name, None) for f in fields(cls)}
         given |= {"channels": channels, "link": channels, "estimate": estimate}
@@ -123,7 +123,8 @@ class SemiBlind(Method):
         self.name, self.receiver, self.protocol, self.system = name, receiver, protocol, system
         if hasattr(receiver, "check_symbols"):
             receiver.check_symbols(system.symbols)
-        self.workspace = workspace_of(receiver, system) // 4  # the budget allows for four
+        # The budget of a batch already allows for four arrays of this size.
+        self.workspace = workspace_of(receiver, system) // 4
         self.knows_ris_to_bs = getattr(receiver, "knows_ris_to_bs", False) is True
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
@@ -195,7 +196,7 @@ class Bound(Method):
         self.known = system.symbols if known_symbols else system.references
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
-        if snr_db == math.inf:  # a bound of zero has no place in dB
+        if snr_db == math.inf:  # the bound is zero, which cannot be shown in dB
             return Outcome()
         truth = batch.truth
         factors = truth.ris_to_bs, truth.user_to_ris, truth.symbols

@@ -34,7 +34,7 @@ class Point:
 
 
 class Step(NamedTuple):
-    """Frames `start` to `stop - 1` of a case, for the points that need just those next."""
+    """Frames `start` to `stop - 1` of a case, and the SNR points that need them next."""
 
     start: int
     stop: int

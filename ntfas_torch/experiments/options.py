@@ -17,7 +17,7 @@ MOST_FRAMES = schema.declared()["frames"].range.most
 
 @dataclass(frozen=True)
 class CaseOptions:
-    """Those of one case. None stands for `auto`, `none` or `null`.
+    """The options of one case. None stands for `auto`, `none` or `null`.
 
     Attributes:
         frames: the indices of this shard's frames.
@@ -82,7 +82,7 @@ class CaseOptions:
 
 @dataclass(frozen=True)
 class RunOptions:
-    """Those that all cases of a run share."""
+    """The options that all cases of a run share."""
 
     workers: int | None
     plot_against: list[str]
@@ -113,13 +113,13 @@ def _own_frames(options: Mapping[str, Any]) -> range:
     frames, shards, shard = options["frames"], options["shards"], options["shard"]
     if shard >= shards:
         raise InputError(
-            f"shard={shard} does not exist: of shards={shards}, it runs from 0 to {shards - 1}."
+            f"shard={shard} does not exist: with shards={shards}, it runs from 0 to {shards - 1}."
         )
     if shards > frames:
         raise InputError(f"{frames} frames cannot be split into {shards} shards. Lower shards.")
     if shards > 1 and options["target_errors"] is not None:
         raise InputError(
-            "Shards split a fixed number of frames, and target_errors leaves that number open. "
-            "Use one or the other."
+            "Shards split a fixed number of frames, but with target_errors that number is not "
+            "known in advance. Use one or the other."
         )
     return range(frames * shard // shards, frames * (shard + 1) // shards)

@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 def warn_of_unused(
     variants: Sequence[SweepPoint], cases: Sequence[Case], typed: Collection[str]
 ) -> None:
-    """A curve over an option that nothing reads would be flat, and look like a finding."""
-    swept = {name for variant in variants for name in variant.swept}
+    """Warn of options that have no effect. A curve over one is flat, and looks like a result."""
+    swept = {name for point in variants for name in point.swept}
     for name in sorted({*typed, *swept}):
         causes = {_why_unused(name, *pair, typed) for pair in zip(variants, cases, strict=True)}
         if None not in causes and not name.endswith(".label"):
@@ -59,9 +59,9 @@ def warn_of_long_frames(cases: Sequence[Case]) -> None:
         )
 
 
-def _why_unused(name: str, variant: SweepPoint, case: Case, typed: Collection[str]) -> str | None:
+def _why_unused(name: str, point: SweepPoint, case: Case, typed: Collection[str]) -> str | None:
     group, _, rest = name.partition(".")
-    options = variant.options
+    options = point.options
     is_of_checkpoints = options["checkpoint"] and "depth" not in {*typed, *options["sweep"]}
     if group == "catalog" and rest and (entry := rest.partition(".")[0]) not in case.methods:
         # The untrained network follows the options of the trained one.

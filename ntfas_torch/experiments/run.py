@@ -36,19 +36,19 @@ def evaluate(
     jobs: int = 1,
     to_resume: str | None = None,
 ) -> Results:
-    """Run each variant into `folder`.
+    """Run each case, and store its scores in `folder`.
 
     Args:
-        options: the run's, as in `conf/evaluate.yaml`.
+        options: the run's options, as in `conf/evaluate.yaml`.
         variants: its cases.
         folder: where the scores go.
         typed: the options that the user gave.
         kept: false if the folder is a temporary one, which needs no tables or figures.
         jobs: how many runs share this machine.
-        to_resume: the option that leads back to the folder, if that is not `output=folder`.
+        to_resume: the option that resumes the run, if that is not `output=folder`.
     """
     each = [SweepPoint(*variant) for variant in variants]
-    against = each[0].options["plot_against"]  # which checkpoints of several depths add to
+    against = each[0].options["plot_against"]  # checkpoints of several depths add "depth" to it
     own = RunOptions.parse({**options, "plot_against": against}, each[0].swept)
     build = partial(_build_case, each, typed, jobs)
     cases = [build(index) for index in range(len(each))]

@@ -43,7 +43,7 @@ def worker_count(asked: int | None, cases: Sequence[Case], jobs: int) -> int:
         return 1
     if asked > (cores := loky.cpu_count()):
         log.warning(
-            f"{asked} workers take turns on {cores} cores, which inflates the column seconds."
+            f"{asked} workers share {cores} cores, so the times in the column seconds are too long."
         )
     return asked
 

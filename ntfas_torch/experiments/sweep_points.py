@@ -73,7 +73,7 @@ def _checkpoint_cases(
         options = dict(unresolved)
         if file != base["checkpoint"]:
             options["checkpoint"] = file.replace("${", r"\${")
-        if "depth" in columns:  # which the stock unrolled receivers follow too, as the axis says
+        if "depth" in columns:  # the built-in unrolled receivers then run at this depth too
             options["depth"] = columns["depth"]
             if "plot_against" not in typed and base["plot_against"] == ["snr_db"]:
                 options["plot_against"] = ["snr_db", "depth"]

@@ -117,7 +117,7 @@ def score_in_workers(
 def _tasks(
     cases: Sequence[Case], points: Sequence[Sequence[Point]], workers: int
 ) -> Iterator[tuple[_Task, list[Point]]]:
-    """A batch at all its SNRs, or towards the end at some of them, so that all finish together."""
+    """One task for each batch. The last batches are split by SNR, so that no worker is idle."""
     left = sum(
         -(-max(point.left for point in own) // case.batch_size)
         for case, own in zip(cases, points, strict=True)

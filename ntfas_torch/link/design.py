@@ -59,28 +59,31 @@ def design_link(
     direct: Any = None,
     ris_states: Any = None,
 ) -> Link:
-    """Choose M ports and Nr phases for log2 det(I + (rho/K) Heq Heq^H), frame by frame.
+    """Choose the M ports and Nr surface phases for data transmission, in each frame.
 
-    Of H and G only the cascade matters, so estimates serve as they are. A frame that is all zero or
-    not finite gets an arbitrary valid link. No gradient flows through the choice.
+    The aim is a high rate log2 det(I + (rho/K) Heq Heq^H), where rho is the signal-to-noise ratio
+    and Heq = H[ports] diag(phases) G + D[ports]. The choice depends only on the cascade of H and G,
+    so you can pass a receiver's estimates as they are. A frame that is all zero or not finite gets
+    an arbitrary valid link. No gradient flows through the choice.
 
     Args:
         ris_to_bs: H (..., N, Nr), NumPy or torch.
         user_to_ris: G (..., Nr, K). Its batch axes broadcast with those of H.
         rf_chains: M.
         snr_db: rho in dB, for channels in the units given.
-        method: "svd" is the paper's exhaustive search, "ascent" maximises the rate itself, and
-            "auto" is "svd" for up to `FEW_SUBSETS` subsets of the ports.
-        phase_bits: b, to keep to the 2^b phases exp(2 pi j q / 2^b). "svd" rounds the phases of
-            each subset before it rates them. It does not limit the sounding phases.
-            For a surface that has only a few states, use `ris_states`.
+        method: "svd" is the paper's method. It tries every subset of the ports, and takes the
+            phases from a singular value decomposition. "ascent" maximises the rate itself. "auto"
+            is "svd" for up to 2,000 subsets, and "ascent" for more.
+        phase_bits: b, to use only the 2^b phases exp(2 pi j q / 2^b). "svd" rounds the phases of
+            each subset before it computes their rate. This does not limit the sounding phases
+            Theta. For a surface that has only a few states, use `ris_states`.
         direct: D (..., N, K), which adds to H diag(phases) G. Its batch axes broadcast too.
-        ris_states: (S,) reflection coefficients to keep to, or "1bit", "2bit", ..., in place of
-            `phase_bits`. They may be lossy and unevenly spaced.
+        ris_states: the (S,) reflection coefficients that an element can take, or "1bit", "2bit",
+            ..., in place of `phase_bits`. They may be lossy and unevenly spaced.
 
     Returns:
         Ports (..., M) and phases (..., Nr), with the channels' precision and device. Without
-        `direct` and `ris_states` a common phase is free, and the first element gets the phase 0.
+        `direct` and `ris_states` a common phase does not matter, so the first element gets phase 0.
 
     Example:
         >>> link = design_link(estimate.ris_to_bs, estimate.user_to_ris, 4, snr_db=10)

@@ -52,10 +52,12 @@ def spectral_efficiency(
         ris_to_bs: H (..., N, Nr).
         user_to_ris: G (..., Nr, K).
         link: the ports and phases.
-        snr_db: rho in dB.
+        snr_db: the signal-to-noise ratio rho, in dB.
         direct: D (..., N, K), if there is a direct link.
-        detector: "optimal" gives log2 det(I + (rho/K) Heq Heq^H). "mmse" and "zf" give the sum
-            of log2(1 + SINR) over the users, after that linear combiner.
+        detector: "optimal" gives log2 det(I + (rho/K) Heq Heq^H), with Heq = H[ports] diag(phases)
+            G + D[ports]. "mmse" (minimum mean squared error) and "zf" (zero forcing) give the sum
+            of log2(1 + SINR) over the users, where SINR is the signal-to-interference-plus-noise
+            ratio after that linear combiner.
         estimate: the channels from which the combiner is computed: a receiver's estimate, or
             (H, G) or (H, G, D). By default the combiner knows the true Heq.
         hardware_of: frames from `simulate`, one for each channel. The link then has their
@@ -175,7 +177,9 @@ def _checked_estimate(estimate: Any, true: Paths) -> Paths:
     paths = checked_paths(*(*estimate, None)[:3])
     found, expected = ([tuple(link.shape[-2:]) for link in each[:2]] for each in (paths, true))
     if found != expected:
-        raise InputError(f"The estimated H and G have the sizes {found}, and the true {expected}.")
+        raise InputError(
+            f"The estimated H and G have the sizes {found}, but the true ones have {expected}."
+        )
     return paths.map(lambda values: values.to(true.h.device))
 
 

@@ -20,19 +20,22 @@ LARGEST_FISHER = 2**24
 """The most entries in the stored blocks of one Fisher matrix: 256 MiB."""
 _CPU_ENTRIES = 2**18
 _ORTHOGONAL = 1e-7
-"""Columns of Theta with a smaller correlation count as orthogonal. It is single precision."""
+"""Columns of Theta with a smaller correlation are orthogonal to within single precision."""
 
 
 def cramer_rao_bound(frames: Frames, snr_db: float, known_symbols: bool = False) -> Tensor:
-    """The least NMSE of the cascade that an unbiased receiver can reach, as doubles (F,).
+    """The Cramér-Rao bound on the cascade of each frame, in double precision (F,).
 
-    The receiver knows the R reference columns and takes the other symbols for arbitrary complex
-    numbers, or with `known_symbols` knows them all. It must estimate D too if the schedule has a
-    direct link. Any other effect is outside the model, and causes an `AccuracyWarning`. A frame
-    whose channels cannot be identified gives NaN.
+    It is the least normalised mean squared error (NMSE) that an unbiased receiver can reach, as a
+    ratio and not in dB. That receiver knows the R reference symbols, and treats the other symbols
+    as arbitrary complex numbers. So one that uses the constellation can lie below the bound. It
+    must estimate D too if the schedule has a direct link. Any other effect is outside the model,
+    and causes an `AccuracyWarning`. A frame whose channels cannot be identified gives NaN.
 
     Args:
         frames: from `simulate`. Their noise is not used, so they may have been drawn at any SNR.
+        snr_db: the signal-to-noise ratio (SNR) at which to compute the bound.
+        known_symbols: gives the bound for a receiver that knows all T symbols.
 
     Example:
         >>> frames = simulate(System(), frames=100, snr_db=10)

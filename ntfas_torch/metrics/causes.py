@@ -1,7 +1,8 @@
 """What a misfit points to: a direct link, or channels that change within the frame.
 
-Each suspect is a wider model of A. It is blamed if it explains most of the excess over the noise.
-The excess is counted per degree of freedom, so that unknowns alone earn a model nothing.
+Each possible cause is a wider model of A. It is reported if it explains most of the excess over the
+noise. The excess is counted per degree of freedom, so a model gains nothing just by having more
+unknowns.
 
 Indices: f frame, i and j block, n port, p slot, k user, a and b column of A, e offset.
 """
@@ -24,8 +25,9 @@ from ntfas_torch.linalg import (
 from ntfas_torch.model.schedule import Schedule
 
 _LEFT_BY_DIRECT, _LEFT_BY_DRIFT, _LEFT_BY_OFFSETS = 0.5, 0.3, 0.1
-"""The most of the excess that a suspect may leave. The first two are fitted with the estimate held
-fixed, so even the true cause leaves some. Wrong codes can pass for half of a drift."""
+"""The largest share of the excess that a cause may leave unexplained. The first two are fitted with
+the estimate held fixed, so even the true cause leaves some. Wrong codes can look half like
+drift."""
 OFFSET_STEPS = 20
 """Steps of the search on each side, up to one cycle per frame."""
 
@@ -59,13 +61,13 @@ def find_causes(
     remaining = beside_direct.excess
     beside_drift = _less_drift(beside_direct, ris_to_bs, schedule).excess
     drift = (remaining > margin) & (beside_drift < _LEFT_BY_DRIFT * remaining)
-    steady, turning = _excess_without_and_with_offsets(free @ left.root, schedule)
-    offset = (steady > margin) & (turning < _LEFT_BY_OFFSETS * steady)
+    steady, rotating = _excess_without_and_with_offsets(free @ left.root, schedule)
+    offset = (steady > margin) & (rotating < _LEFT_BY_OFFSETS * steady)
     return direct, drift | offset
 
 
 def _less_direct_link(left: Leftover, schedule: Schedule) -> Leftover:
-    """Take out what a port gets from a user in every slot alike."""
+    """Subtract the part of each user's channel to each port that is the same in every slot."""
     error = left.error.unflatten(1, schedule.frame_shape)
     codes = torch.tensor(schedule.code_values, device=error.device)
     constant = _steady_part(error.mean(2, keepdim=True), codes, schedule)
@@ -74,7 +76,7 @@ def _less_direct_link(left: Leftover, schedule: Schedule) -> Leftover:
 
 
 def _less_drift(left: Leftover, ris_to_bs: Tensor, schedule: Schedule) -> Leftover:
-    """Take out a change of G that is linear and one that is quadratic in time."""
+    """Subtract a linear and a quadratic change of G over time."""
     ports, patterns, pattern_of_slot, codes = schedule.timeline(left.error)
     reflected = ris_to_bs[:, ports] * patterns[pattern_of_slot].unsqueeze(1)
     codes = codes.repeat_interleave(ports.shape[1], 0)
@@ -89,17 +91,18 @@ def _less_drift(left: Leftover, ris_to_bs: Tensor, schedule: Schedule) -> Leftov
 
 
 def _excess_without_and_with_offsets(signal: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
-    """The excess (F,) in `signal` (F, I*P*M, K) over any Phi, with C as it is and as it may turn.
+    """The excess (F,) in `signal` (F, I*P*M, K) over any Phi, without and with frequency offsets.
 
-    A large offset spoils the estimate, so this uses none: each user takes the mix of the signal's
-    columns, and the offset, under which the visits to a port agree best.
+    A large offset spoils the receiver's estimate, so that is not used. For each user, this finds
+    the mix of the signal's columns and the offset under which the visits to a port agree best.
     """
     (blocks, slots, _), users = schedule.frame_shape, schedule.users
     basis = (signal @ whitener(signal.mH @ signal).mH).unflatten(1, schedule.frame_shape)
     offsets = torch.arange(-OFFSET_STEPS, OFFSET_STEPS + 1, device=signal.device)
     offsets = offsets.double() / OFFSET_STEPS
-    turns = torch.exp(2j * math.pi / blocks * offsets[:, None] * torch.arange(blocks).to(offsets))
-    codes = turns.unsqueeze(-1) * torch.tensor(schedule.code_values, device=signal.device)
+    blocks_in_order = torch.arange(blocks).to(offsets)
+    rotations = torch.exp(2j * math.pi / blocks * offsets[:, None] * blocks_in_order)
+    codes = rotations.unsqueeze(-1) * torch.tensor(schedule.code_values, device=signal.device)
 
     visits = _visits(schedule, signal)
     weights = einsum("imn,ik->nk", visits, codes[0] * codes[0].conj()).real.mean(-1)
@@ -114,8 +117,9 @@ def _excess_without_and_with_offsets(signal: Tensor, schedule: Schedule) -> tupl
     excesses = []
     for chosen in (torch.full_like(best, OFFSET_STEPS), best):
         mix = mixes.take_along_dim(chosen.unsqueeze(-1), 1)[:, 0]
-        turned = codes[None].take_along_dim(chosen.unsqueeze(2), 1)[:, 0]
-        model = _steady_part(einsum("fipma,fka->fipmk", basis, mix), turned, schedule).flatten(1, 3)
+        rotated = codes[None].take_along_dim(chosen.unsqueeze(2), 1)[:, 0]
+        columns = einsum("fipma,fka->fipmk", basis, mix)
+        model = _steady_part(columns, rotated, schedule).flatten(1, 3)
         error = signal - model @ (inverse(model.mH @ model) @ (model.mH @ signal))
         excesses.append(energy(error) / (freedom if freedom > 0 else math.nan) - 1)
     return excesses[0], excesses[1]

@@ -24,5 +24,5 @@ def demap(received: Tensor, symbols: Tensor, constellation: Constellation) -> Te
     energy = torch.linalg.vector_norm(torch.view_as_real(samples).flatten(2), dim=2).square().sum(1)
     variance = symbol_variance(samples, symbols, constellation, energy)
     llr = bit_ratios(constellation, point_scores(constellation, symbols, variance))
-    heard = (symbols != 0).any(-1)[..., None, None]
-    return torch.where(heard, llr, 0).nan_to_num(0.0)
+    has_signal = (symbols != 0).any(-1)[..., None, None]
+    return torch.where(has_signal, llr, 0).nan_to_num(0.0)

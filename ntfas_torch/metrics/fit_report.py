@@ -26,21 +26,23 @@ _ENTRIES = 2**20
 
 
 class FitReport(NamedTuple):
-    """Figures and verdicts for each frame, with the batch axes of the input.
+    """How well an estimate explains each frame. All fields have the batch axes of the input.
 
-    A figure is NaN where it cannot be judged, and then raises no verdict.
+    A number is NaN where the frame is too small to compute it, and then sets no flag. A "free A" is
+    the least-squares A in Y = A X, with no model of the channel imposed on it.
 
     Attributes:
         residual: |Y - A X|² / |Y|².
-        snr_db: the SNR, where the noise is what no model of rank K explains.
-        misfit: what a free A explains and the estimate does not. Noise alone gives about 1.
+        snr_db: the estimated SNR. The noise is taken to be what no model of rank K explains.
+        misfit: the energy that a free A explains and the estimate does not, scaled so that noise
+            alone gives about 1.
         colour: the power in the residual's strongest direction. White noise gives about 1.
-        fits: the receiver did not fail, and none of the next three holds.
+        fits: the receiver did not fail, and none of the next three flags is set.
         is_misfit: `misfit` is too high, as under a wrong schedule or an unmodelled effect.
         is_coloured: `colour` is too high while `misfit` is not, as with an unknown user.
         is_faint: the frame holds hardly more than noise.
         points_to_direct_link: much of the misfit is the same in every slot.
-        points_to_drift: much of it is a frequency offset, or a smooth change of G.
+        points_to_drift: much of the misfit is a frequency offset, or a smooth change of G.
     """
 
     residual: Tensor
@@ -57,10 +59,10 @@ class FitReport(NamedTuple):
 
 @torch.no_grad()
 def check_fit(estimate: Any, received: Any, schedule: Schedule) -> FitReport:
-    """Judge whether an estimate explains its frames as far as the noise allows.
+    """Check whether an estimate explains its frames down to the noise. No truth is needed.
 
-    An estimate with a `cfo`, as from `tracking`, holds the channels of the last slot only. So just
-    its symbols are judged, and `misfit` is NaN. Its own `converged` judges the channels.
+    An estimate with a `cfo`, as from `TrackingReceiver`, holds the channels of the last slot only.
+    So only its symbols are checked, and `misfit` is NaN. Use its `converged` for the channels.
 
     Args:
         estimate: an `Estimate`, or anything with its `symbols`, `ris_to_bs` and `user_to_ris`.
@@ -141,7 +143,7 @@ def fit_figures(
     samples = samples.to(torch.cdouble).nan_to_num(0, 0, 0)
     scale = positive(energy(samples)).rsqrt()[:, None, None]
     samples, mixing = samples * scale, mixing * scale
-    # X is detected again, because a scale that the reference got wrong is no misfit.
+    # X is detected again, so that a wrong scale from the reference does not count as misfit.
     detected = _best_mixing(samples.mT, mixing.mT).mT
     found = misfit(energy(samples), mixing.mH, detected, correlate(samples, detected), unknowns)
     # That X was itself fitted to Y, which takes some freedom from the noise and from the excess.
@@ -169,7 +171,7 @@ def _best_mixing(samples: Tensor, symbols: Tensor) -> Tensor:
 def _largest_power(matrix: Tensor) -> Tensor:
     """The square (F,) of the largest singular value, by power iteration from the strongest row.
 
-    For white noise, where many nearly tie, it is a few percent low. One that stands out is exact.
+    It is exact if that value stands out, and a few percent too low for white noise.
     """
     row = matrix.take_along_dim(energy(matrix, 1).argmax(1)[:, None, None], 1)
     for _ in range(_POWER_STEPS):

@@ -50,19 +50,22 @@ class Score:
 
     @property
     def ber(self) -> float:
+        """The bit error rate, before any channel decoder."""
         return float(self.bit_errors.double().mean() / self.bits)
 
     @property
     def ser(self) -> float:
+        """The symbol error rate."""
         return float(self.symbol_errors.double().mean() / self.symbols)
 
     @property
     def bler(self) -> float | None:
-        """The share of wrong words, if the frames are coded."""
+        """The block error rate: the share of wrong code words, if the frames are coded."""
         return None if self.words is None else float(self.words.words.double().mean())
 
     @property
     def coded_ber(self) -> float | None:
+        """The bit error rate after the channel decoder, if the frames are coded."""
         return None if self.words is None else float(self.words.bits.double().mean())
 
     def __repr__(self) -> str:
@@ -74,7 +77,12 @@ class Score:
 
 @without_autocast()
 def score(estimate: Estimate, truth: Truth) -> Score:
-    """Compare an estimate with the frames that `simulate` gave."""
+    """Compare an estimate with the frames that `simulate` gave.
+
+    The result has the normalised mean squared error of the cascade as `nmse_db`, and the bit and
+    symbol error rates as `ber` and `ser`. For coded frames it also has the block error rate `bler`
+    and `coded_ber`. `nmse`, `bit_errors` and `symbol_errors` hold the values of each frame.
+    """
     for name in ("symbols", "cascade"):
         ours, theirs = (tuple(getattr(each, name).shape) for each in (estimate, truth))
         if ours != theirs and (1, *ours) != theirs:

@@ -21,10 +21,14 @@ from ntfas_torch.model.system import System
 
 
 class Channel:
-    """A channel model. Subclasses give `draw`, and take all their randomness from `draws`.
+    """The base class of channel models.
+
+    A subclass implements `draw`, and takes all its random numbers from `draws`. The other methods
+    are optional.
 
     Attributes:
-        user_antennas: L, where the K streams belong to K/L users, who each have one oscillator.
+        user_antennas: L, the antennas of each user. The K streams then belong to K/L users, and
+            each user has one oscillator.
         is_recorded: whether the model replays given channels instead of drawing them.
     """
 
@@ -38,7 +42,7 @@ class Channel:
 
     @property
     def unwrapped(self) -> "Channel":
-        """The model itself, without what `channel.normalise` and `site_seed` put around it."""
+        """The model itself, without the wrappers that `channel.normalise` and `site_seed` add."""
         return self
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
@@ -46,7 +50,7 @@ class Channel:
         raise NotImplementedError
 
     def sizes(self) -> dict[str, int]:
-        """The fields of `System` that this model fixes."""
+        """The fields of `System` that this model fixes, such as {"ports": 40}."""
         return {}
 
     def port_covariance(self, system: System) -> np.ndarray | None:
@@ -74,7 +78,7 @@ class Channel:
 
 
 class ChannelWrapper(Channel):
-    """A channel that changes what another `model` draws, and states that model's facts."""
+    """A channel that changes what another `model` draws, and passes on its sizes and geometry."""
 
     def __init__(self, model: Channel) -> None:
         self.model = model
@@ -96,7 +100,7 @@ class ChannelWrapper(Channel):
 
 @contextmanager
 def trial_copy(channel: Channel) -> Iterator[Channel]:
-    """A copy to draw from. Afterwards, every generator that the model might use is as it was."""
+    """A copy for a test draw. Afterwards, all global random generators are restored."""
     states = np.random.get_state(), random.getstate()  # noqa: NPY002
     try:
         model = copy.deepcopy(channel)
@@ -129,7 +133,7 @@ def checked_draw(channel: Channel, draws: Draws, system: System) -> tuple[Tensor
 
 
 class Rayleigh(Channel):
-    """Independent complex Gaussian entries."""
+    """Rayleigh fading: all entries of H and G are independent complex Gaussians."""
 
     def draw(self, draws: Draws, system: System) -> tuple[Tensor, Tensor]:
         ris_to_bs = draws.normal("H", system.ports, system.ris_elements)
@@ -138,7 +142,7 @@ class Rayleigh(Channel):
 
 
 class Rician(Rayleigh):
-    """Rayleigh scattering plus one line-of-sight path per link, `k_factor_db` stronger.
+    """Rayleigh scattering plus one line-of-sight path per link, which is `k_factor_db` stronger.
 
     Ports and elements lie on lines at half a wavelength's spacing. Every path has a uniform phase
     and angles uniform in (-90°, 90°), drawn anew in each frame.
@@ -172,7 +176,7 @@ class Correlated(Rayleigh):
     """Rayleigh fading in which each column of H has a given covariance.
 
     Args:
-        covariance: R (N, N) = E[h h^H], at any scale. It sets the number of ports.
+        covariance: E[h h^H] (N, N) of a column h of H, at any scale. It sets the number of ports.
 
     Example:
         >>> blocks = np.kron(np.eye(4), 0.97 + 0.03 * np.eye(10))  # four blocks of ten ports
@@ -202,7 +206,12 @@ class Correlated(Rayleigh):
 
 
 class Jakes(Rayleigh):
-    """Rayleigh fading with correlated ports. The arguments are those of `jakes_covariance`."""
+    """Rayleigh fading whose ports are correlated by their distance, as in Jakes' model.
+
+    Args:
+        aperture: the length of a line of ports, or (height, width) of a plane, in wavelengths.
+        grid: (rows, columns) of a plane, numbered row by row. By default it is square.
+    """
 
     def __init__(
         self, aperture: float | Sequence[float] = 2.0, grid: Sequence[int] | None = None
@@ -224,7 +233,7 @@ def _with_correlated_ports(root: np.ndarray, h: Tensor, g: Tensor) -> tuple[Tens
 
 
 class RecordedChannel(Channel):
-    """Given realisations, in any units. Frame f uses realisation f mod L.
+    """Replays L given channel realisations, in any units. Frame f uses realisation f mod L.
 
     Args:
         ris_to_bs: H (L, N, Nr).
@@ -232,7 +241,7 @@ class RecordedChannel(Channel):
         normalise: "each" scales every realisation to mean |H|² = 1 and mean |G|² = 1/Nr, which
             keeps the users' relative powers. "set" uses one factor for all H and one for all G,
             which also keeps the realisations' relative powers.
-        direct: D (L, N, K), in the units of H G. Only `direct_db` brings it into the frames.
+        direct: D (L, N, K), in the units of H G. It is used only if you set the option `direct_db`.
     """
 
     is_recorded = True

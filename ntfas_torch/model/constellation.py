@@ -24,11 +24,12 @@ _ALL_NAMES = (
 
 
 class Constellation:
-    """The points of a modulation, in label order.
+    """The points of a modulation, in the order of their labels. A label is a symbol's bits.
 
-    Point q of Q-PSK is exp(2 pi j q / Q), with the label q xor (q >> 1). In QAM the first half of
-    the bits Gray-codes the real part, from its most negative level, and the second half the
-    imaginary part. Bits are listed most significant first.
+    In phase-shift keying (PSK), point q of Q is exp(2 pi j q / Q), with the Gray label q xor (q >>
+    1). In quadrature amplitude modulation (QAM), the first half of the bits Gray-codes the real
+    part, from its most negative level, and the second half the imaginary part. Bits are listed most
+    significant first.
 
     Args:
         modulation: the name of a PSK or a square QAM, such as "32psk" or "16-QAM", or 2^b points
@@ -53,7 +54,7 @@ class Constellation:
 
     @property
     def bits_per_symbol(self) -> int:
-        return len(self.points).bit_length() - 1
+        """b, for a constellation of Q = 2^b points."""
 
     @cached_property
     def bit_table(self) -> np.ndarray:
@@ -63,18 +64,21 @@ class Constellation:
 
     @cached_property
     def reference_labels(self) -> np.ndarray:
-        """The points of the highest energy. A weak reference would amplify the noise."""
+        """The labels of the strongest points. A weak reference symbol would amplify the noise."""
         power = np.abs(self.points) ** 2
         return np.flatnonzero(power > power.max() * (1 - 1e-3))
 
     @cached_property
     def rotated_labels(self) -> np.ndarray:
-        """(S, Q): the label of `points[q] * exp(2 pi j s / S)`, for all S rotations that fit."""
+        """(S, Q): the label of `points[q] * exp(2 pi j s / S)`.
+
+        S is the number of rotations that leave the constellation unchanged.
+        """
         size = len(self.points)
         ring = np.count_nonzero(np.abs(self.points) > 1e-9)
         for order in (order for order in range(size, 1, -1) if ring % order == 0):
-            turned = self.points * np.exp(2j * np.pi / order)
-            distance = np.abs(turned[:, None] - self.points)
+            rotated = self.points * np.exp(2j * np.pi / order)
+            distance = np.abs(rotated[:, None] - self.points)
             if distance.min(1).max() < 1e-3:  # allows for points typed with four decimals
                 rotations = [np.arange(size, dtype=np.int64)]
                 while len(rotations) < order:
@@ -100,7 +104,10 @@ class Constellation:
         return torch.as_tensor(self.bit_table, device=labels.device)[labels]
 
     def closeness(self, symbols: Tensor, scale: Tensor | float = 1.0) -> Tensor:
-        """scale (|z|² - |z - point|²) as (..., Q, T), for symbols z (..., T) and scale (..., 1)."""
+        """The log-likelihood of each point up to a constant, if `scale` is 1 / noise variance.
+
+        It is scale (|z|² - |z - point|²) as (..., Q, T), for symbols z (..., T) and scale (..., 1).
+        """
         real, imag = torch.view_as_real(symbols.resolve_conj()).unbind(-1)
         parts = torch.stack([real, imag, torch.ones_like(real)], -2)
         parts = parts * (scale.unsqueeze(-1) if isinstance(scale, Tensor) else scale)

@@ -17,14 +17,14 @@ _PLANNING_ERROR = 1e-4
 def jakes_covariance(
     ports: int, aperture: float | Sequence[float], grid: Sequence[int] | None = None
 ) -> np.ndarray:
-    """R[n,n'] = J0(2 pi d), as (N, N), with d the distance between two ports in wavelengths.
+    """The covariance J0(2 pi d) (N, N), where d is the distance of two ports in wavelengths.
 
     Args:
         ports: N ports, evenly spaced.
         aperture: the length of a line, or (height, width) of a plane, in wavelengths.
         grid: (rows, columns) of a plane, numbered row by row. By default it is square.
     """
-    # torch.special.bessel_j0 is off by 4e-7, enough to make R indefinite.
+    # torch.special.bessel_j0 is off by 4e-7, enough to make the matrix indefinite.
     from scipy.special import j0
 
     sides = list(aperture) if isinstance(aperture, (Sequence, np.ndarray)) else [aperture]
@@ -45,7 +45,7 @@ def jakes_covariance(
 
 
 def block_covariance(blocks: Sequence[int], correlation: float) -> np.ndarray:
-    """R (N, N) for independent blocks of these sizes, with one `correlation` within a block."""
+    """The covariance (N, N) of independent blocks of ports, each with this inner `correlation`."""
     sizes = [whole_number("channel.blocks", size) for size in np.ravel(blocks).tolist()]
     whole_number("The sum of channel.blocks", sum(sizes), most=LARGEST["ports"])
     correlation = real_number("channel.correlation", correlation, 0, 1)
@@ -78,7 +78,7 @@ def checked_covariance(values: Any, ports: int) -> np.ndarray:
             return hermitian
     raise InputError(
         "The port covariance must be finite, Hermitian and positive semidefinite, and this one "
-        "is not. Give R = E[h h^H] for a column h of H."
+        "is not. Give E[h h^H] for a column h of H."
     )
 
 
@@ -132,9 +132,10 @@ def spread_ports(covariance: np.ndarray, count: int) -> np.ndarray:
 def _unexplained(
     covariance: np.ndarray, sounded: Sequence[int] | np.ndarray, error: float
 ) -> np.ndarray:
-    """R - R[:,s] (R[s,s] + error I)^-1 R[s,:]."""
+    """Sigma - Sigma[:,s] (Sigma[s,s] + error I)^-1 Sigma[s,:], for the covariance Sigma."""
     rows = covariance[np.asarray(sounded, dtype=int)]
     values, vectors = np.linalg.eigh(rows[:, np.asarray(sounded, dtype=int)])
-    # Negative eigenvalues are rounding, and show how far the small positive ones can be trusted.
+    # Negative eigenvalues are rounding errors. Their size shows how far the small positive ones can
+    # be trusted.
     whitened = (vectors / np.sqrt(values + error - 2 * values.min(initial=0))).conj().T @ rows
     return covariance - whitened.conj().T @ whitened

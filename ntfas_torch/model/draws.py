@@ -38,9 +38,9 @@ def choose_device(name: str) -> torch.device:
 class Draws:
     """The source of randomness for frames `start` to `start + count - 1`.
 
-    Every method returns (count, *shape). Each named stream is independent of the others, and
-    each `split` of the others, so training never meets a test frame, whatever the seeds.
-    Values are drawn in single precision and widened, so both precisions see the same frames.
+    Every method returns (count, *shape). Streams with different names are independent, and so are
+    different splits, so training never meets a test frame, whatever the seeds. Values are drawn in
+    single precision and then converted, so both precisions see the same frames.
     """
 
     seed: int

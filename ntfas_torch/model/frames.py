@@ -1,4 +1,4 @@
-"""Simulated frames: the truth, the one path from it to Y, and how an effect changes that path."""
+"""Simulated frames: the true channels and symbols, how they give Y, and how effects change that."""
 
 import math
 from collections.abc import Sequence
@@ -33,11 +33,12 @@ def noise_variance(users: int, snr_db: Any) -> Any:
 
 
 class Effect:
-    """A departure from the paper's model. Subclasses give any of its methods.
+    """The base class of effects: what real links have and the paper's model does not.
 
-    All randomness comes from `draws`, under stream names of the effect's own. An effect that
-    changes the surface or Y enters the spectral efficiency only if it also gives
-    `change_link_surface` or `link_distortion`. Otherwise its rows are marked.
+    A subclass overrides any of the methods. It takes all its random numbers from `draws`, under
+    stream names of its own. An effect that changes the surface or Y is included in the spectral
+    efficiency only if it also implements `change_link_surface` or `link_distortion`. Otherwise the
+    results carry a note that the rate leaves it out.
 
     Example:
         >>> class Clipping(Effect):
@@ -52,7 +53,7 @@ class Effect:
     def change_truth(
         self, truth: "Truth", draws: Draws, system: System, channel: Channel
     ) -> "Truth":
-        """The frames' channels, changed with `dataclasses.replace`. They serve every protocol."""
+        """`truth` with other channels, made with `dataclasses.replace`, for all protocols."""
         return truth
 
     def change_surface(self, phases: Tensor, draws: Draws, timeline: Timeline) -> Tensor:
@@ -68,9 +69,9 @@ class Effect:
         return phases
 
     def link_distortion(self) -> float:
-        """The power of the noise that it adds to an RF chain, over the power of that chain's input.
+        """The noise power that the effect adds to an RF chain, over that chain's input power.
 
-        This is the additive noise (Bussgang) model of `change_received`, with its gain taken out.
+        This is the additive noise (Bussgang) model of `change_received`, divided by its gain.
         """
         return 0.0
 
@@ -80,14 +81,14 @@ class Effect:
 
     @property
     def enters_rate(self) -> bool:
-        """Whether it says what each of its changes to the frames does to the link's rate."""
+        """Whether the spectral efficiency can include every change that this effect makes."""
 
-        def giver(method: str) -> type:
+        def owner(method: str) -> type:
             return next(kind for kind in type(self).__mro__ if method in vars(kind))
 
-        # A subclass that replaces the first method of a pair cannot keep its parent's second.
+        # If a subclass overrides the first method of a pair, its parent's second no longer applies.
         pairs = ("change_surface", "change_link_surface"), ("change_received", "link_distortion")
-        return all(issubclass(giver(of_link), giver(of_frame)) for of_frame, of_link in pairs)
+        return all(issubclass(owner(of_link), owner(of_frame)) for of_frame, of_link in pairs)
 
 
 @dataclass(eq=False, repr=False)
@@ -95,7 +96,7 @@ class Truth(TensorRecord):
     """Everything that is random in F frames. The same truth serves every protocol and every SNR.
 
     The channels are those at the start of the last slot, since link design has to work with them.
-    G and D include the phase by which the frequency offset has turned them until then.
+    G and D include the phase rotation that the frequency offset has caused until then.
 
     Attributes:
         ris_to_bs: H (F, N, Nr).
@@ -108,7 +109,7 @@ class Truth(TensorRecord):
         cfo: (F, K), the frequency offsets in cycles per frame, if there are any.
         user_to_ris_by_slot: (F, I*P, Nr, K), if the users move. Its last slot is G.
         bits: (F, K, B), the information bits, if they were coded or given.
-        coding: how they were made into symbols, if by a channel code.
+        coding: the channel code and the layout of its words, if the bits were coded.
         frame_shape: the system's (I, P, M), for a protocol that does not state its own.
     """
 
@@ -136,11 +137,11 @@ class Truth(TensorRecord):
 
     @property
     def cascade(self) -> Tensor:
-        """G^T ⋄ H (F, K*N, Nr)."""
+        """The Khatri-Rao product G^T ⋄ H (F, K*N, Nr)."""
         return khatri_rao(self.user_to_ris.mT, self.ris_to_bs)
 
     def seen_ris_to_bs(self, protocol: Protocol | None) -> Tensor:
-        """H (F, N, Nr) as a receiver can learn it under `protocol`: the truth for the NMSE."""
+        """H (F, N, Nr) as a receiver can learn it under `protocol`. Estimates are scored on it."""
         return self.with_element_gains(self.ris_to_bs, protocol)
 
     def seen_cascade(self, protocol: Protocol | None) -> Tensor:
@@ -173,7 +174,7 @@ class Truth(TensorRecord):
         return self.add_noise(self.signal(protocol), snr_db)
 
     def signal(self, protocol: Protocol) -> Tensor:
-        """The noise-free Y, as (F, I, P, M, T). It serves every SNR."""
+        """The noise-free Y (F, I, P, M, T), which is the same at every SNR."""
         sent = self.symbols if self.cfo is None else self.symbols * self.ramp(protocol)
         return (self.mixing(protocol) @ sent).unflatten(-2, self._shape_under(protocol))
 
@@ -206,7 +207,7 @@ class Truth(TensorRecord):
             rows = rows + self.direct[:, timeline.ports]
         codes = timeline.codes
         if self.cfo is not None:
-            codes = codes * _turn_by_slot(self.cfo, len(codes))
+            codes = codes * _rotation_by_slot(self.cfo, len(codes))
         return (rows * codes.unsqueeze(-2)).flatten(1, 2)
 
     def surface(self, protocol: Protocol) -> Tensor:
@@ -226,7 +227,7 @@ class Truth(TensorRecord):
             return torch.ones_like(self.symbols)
         length, slots = self.symbols.shape[-1], math.prod(self._shape_under(protocol)[:2])
         times = torch.arange(length, device=self.cfo.device).to(self.cfo) / (slots * length)
-        return _turn(self.cfo.unsqueeze(-1) * times)
+        return _phasor(self.cfo.unsqueeze(-1) * times)
 
     def _mixing_without_timeline(self, protocol: Protocol) -> Tensor:
         """The true A under the effects that need to know nothing but the protocol's own A."""
@@ -249,7 +250,7 @@ class Truth(TensorRecord):
             each = enumerate(self.user_to_ris_by_slot.unbind(1))
             rows = torch.stack([by_slot(g)[:, slot].clone() for slot, g in each], 1)
         if self.cfo is not None:
-            rows = rows * _turn_by_slot(self.cfo, slots).unsqueeze(-2)
+            rows = rows * _rotation_by_slot(self.cfo, slots).unsqueeze(-2)
         return rows.flatten(1, 2)
 
     def _shape_under(self, protocol: Protocol) -> tuple[int, int, int]:
@@ -261,17 +262,25 @@ class Truth(TensorRecord):
     @property
     def _draws(self) -> Draws:
         if self.draws is None:
-            raise InputError("A Truth with effects needs the draws that they take.")
+            raise InputError("A Truth with effects needs draws, their source of random numbers.")
         return self.draws
 
 
 @dataclass(eq=False, repr=False)
 class Frames(Truth):
-    """The truth, and what the base station receives.
+    """F simulated frames: what the base station receives, and the truth behind it.
+
+    `simulate` returns them. Give a receiver only `received` and `reference`.
 
     Attributes:
         received: Y (F, I, P, M, T).
-        schedule: the system's NTFAS schedule.
+        ris_to_bs: the true H (F, N, Nr).
+        user_to_ris: the true G (F, Nr, K).
+        symbols: the true X (F, K, T).
+        direct: the true D (F, N, K), if there is a direct link.
+        cfo: (F, K), the carrier frequency offsets in cycles per frame, if there are any.
+        bits: (F, K, information bits), if they were coded or given.
+        schedule: the system's schedule under the paper's protocol.
         protocol: what Y was sent under, if that is not `schedule`.
     """
 
@@ -284,7 +293,7 @@ class Frames(Truth):
 
     @property
     def cascade(self) -> Tensor:
-        """G^T ⋄ H (F, K*N, Nr), with the gains of a faulty surface that count as part of H."""
+        """The Khatri-Rao product G^T ⋄ H (F, K*N, Nr). H includes a faulty surface's gains."""
         return self.seen_cascade(self.schedule if self.protocol is None else self.protocol)
 
 
@@ -293,7 +302,7 @@ def sent_under(frames: Frames, user: str) -> Protocol:
     if not isinstance(frames, Frames) or (frames.protocol is None and frames.schedule is None):
         raise InputError(
             f"{user} needs the truth and the schedule, and was given a {type(frames).__name__}. "
-            "Pass it all that simulate returns."
+            "Pass it the whole object that simulate returns."
         )
     return cast(Protocol, frames.schedule if frames.protocol is None else frames.protocol)
 
@@ -333,7 +342,7 @@ def draw_truth(
     )
     for effect in effects:
         truth = _checked_truth(effect, effect.change_truth(truth, draws, system, channel), system)
-    return _with_final_turn(truth, system.blocks * system.slots)
+    return _with_final_rotation(truth, system.blocks * system.slots)
 
 
 def draw_labels(draws: Draws, system: System, constellation: Constellation) -> Tensor:
@@ -344,27 +353,27 @@ def draw_labels(draws: Draws, system: System, constellation: Constellation) -> T
     return labels
 
 
-def _with_final_turn(truth: Truth, slots: int) -> Truth:
-    """The channels as the offset has turned them by the start of the last slot."""
+def _with_final_rotation(truth: Truth, slots: int) -> Truth:
+    """The channels as the frequency offset has rotated them by the start of the last slot."""
     if truth.cfo is None:
         return truth
-    turn = _turn(truth.cfo * (1 / 2 - 1 / slots)).unsqueeze(1)
+    rotation = _phasor(truth.cfo * (1 / 2 - 1 / slots)).unsqueeze(1)
     direct, by_slot = truth.direct, truth.user_to_ris_by_slot
     return replace(
         truth,
-        user_to_ris=truth.user_to_ris * turn,
-        direct=None if direct is None else direct * turn,
-        user_to_ris_by_slot=None if by_slot is None else by_slot * turn.unsqueeze(1),
+        user_to_ris=truth.user_to_ris * rotation,
+        direct=None if direct is None else direct * rotation,
+        user_to_ris_by_slot=None if by_slot is None else by_slot * rotation.unsqueeze(1),
     )
 
 
-def _turn_by_slot(cfo: Tensor, slots: int) -> Tensor:
-    """The offset's turn (F, I*P, K) at the start of each slot, which is 1 in the last."""
+def _rotation_by_slot(cfo: Tensor, slots: int) -> Tensor:
+    """The offset's rotation (F, I*P, K) at the start of each slot, which is 1 in the last."""
     before_last = torch.arange(1 - slots, 1, device=cfo.device).to(cfo) / slots
-    return _turn(before_last[:, None] * cfo.unsqueeze(1))
+    return _phasor(before_last[:, None] * cfo.unsqueeze(1))
 
 
-def _turn(cycles: Tensor) -> Tensor:
+def _phasor(cycles: Tensor) -> Tensor:
     return torch.exp(2j * math.pi * cycles)
 
 

@@ -16,17 +16,21 @@ from ntfas_torch.model.system import System
 
 
 class Geometric(Channel):
-    """Each link is sum_l alpha_l a(arrival_l) b(departure_l)^T, with new paths in every frame.
+    """A sparse multipath channel, as at millimetre waves, with new paths in every frame.
 
-    The gains are complex Gaussian, and azimuth and elevation uniform in (-90°, 90°). The RIS is a
-    plane and a user's antennas a line, both at half a wavelength's spacing. The ports are a line.
+    Each link is sum_l alpha_l a(arrival_l) b(departure_l)^T, where a and b are steering vectors.
+    The gains are complex Gaussian. Azimuth and elevation are uniform in (-90°, 90°). The surface is
+    a planar array and a user's antennas are a linear array, both with a spacing of half a
+    wavelength. The ports lie on a line.
 
     Args:
-        paths: of H, and of each user's part of G.
-        k_factor_db: makes the first path a line of sight, this much above all others together.
+        paths: the number of paths in H, and in each user's part of G.
+        k_factor_db: makes the first path a line of sight, which is this much stronger than all
+            other paths together.
         power_spread_db: the users' powers are uniform in dB over this range, with a mean of 1.
         user_antennas: L. The K streams belong to K/L users, whose antennas share their paths.
-        ris_grid: (rows, columns) of the RIS, numbered row by row. By default as square as can be.
+        ris_grid: (rows, columns) of the surface, whose elements are numbered row by row. By default
+            it is as close to a square as possible.
         aperture: the length of the line of ports, in wavelengths. By default they are half a
             wavelength apart.
     """
@@ -111,7 +115,7 @@ class Geometric(Channel):
         azimuth, elevation = (math.pi * (draws.uniform(stream, 2, count, self.paths) - 0.5)).unbind(
             1
         )
-        # A line sees one angle only, which gives its ports the Jakes covariance.
+        # A linear array sees only one angle, which gives its ports the Jakes covariance.
         across = azimuth.sin() * (elevation.cos() if places[:, 0].any() else 1)
         direction = torch.stack([elevation.sin(), across], -1)
         return torch.exp(2j * math.pi * (direction @ torch.as_tensor(places.T).to(direction)))

@@ -59,7 +59,7 @@ def check_first_stage(schedule: Schedule, symbols: int, *, known_symbols: bool =
     _check_ports(schedule, rank_symbols)
     if not known_symbols:
         _check_code_pairs(schedule)
-        # Else each port's Phi has rank K, and then distinct codes are sufficient.
+        # Otherwise each port's Phi has rank K, and then distinct codes are sufficient.
         if min(rank_symbols, schedule.phase_rank) < schedule.users:
             _check_first_stage_rank(schedule, rank_symbols)
 
@@ -106,7 +106,7 @@ def check_sounding(schedule: Schedule) -> None:
 def _check_paper_inequalities(schedule: Schedule, symbols: int, second_stage: bool) -> None:
     blocks, slots, chains = schedule.frame_shape
     users, ports, elements = schedule.users, len(schedule.sounded_ports), schedule.ris_elements
-    for rule, left, right, mend in (
+    for rule, left, right, fix in (
         ("IMT >= KN", blocks * chains * symbols, users * ports, "symbols"),
         ("IPM >= K", blocks * slots * chains, users, "blocks"),
         ("PK >= Nr", slots * users, elements, f"slots to {enough_slots(schedule)}"),
@@ -115,7 +115,7 @@ def _check_paper_inequalities(schedule: Schedule, symbols: int, second_stage: bo
         if left < right:
             raise IdentifiabilityError(
                 f"The paper's condition {rule} fails: {left} < {right}, so a least-squares update "
-                f"has too few equations. Raise system.{mend}."
+                f"has too few equations. Raise system.{fix}."
             )
 
 
@@ -179,19 +179,19 @@ def _check_first_stage_rank(schedule: Schedule, symbols: int) -> None:
     if rank >= size - users and _mixing_rank(schedule, g) == users:
         return
     if elements < users:
-        cause, mend = (
+        cause, fix = (
             f"With only {elements} RIS elements, the channel has too low a rank",
             "ris_elements",
         )
     elif schedule.phase_rank < users:
-        cause, mend = (
+        cause, fix = (
             f"With RIS phases of rank {schedule.phase_rank}, the channel has too low a rank",
             "slots",
         )
     else:
-        cause, mend = f"A frame of {symbols} symbols is too short", "symbols"
+        cause, fix = f"A frame of {symbols} symbols is too short", "symbols"
     raise IdentifiabilityError(
-        f"{cause} to tell {users} users apart. Raise system.{mend} or system.blocks, or lower "
+        f"{cause} to tell {users} users apart. Raise system.{fix} or system.blocks, or lower "
         "system.users."
     )
 

@@ -16,7 +16,7 @@ from ntfas_torch.model.system import System
 
 _TEST_FRAMES = 64
 _MOST_GAIN = 1.6
-"""2 dB, which is well above the chance deviation of the mean power of those frames."""
+"""2 dB. The mean power of the test frames varies by much less than this."""
 
 
 class Timeline(NamedTuple):
@@ -31,15 +31,16 @@ class Timeline(NamedTuple):
 class Protocol:
     """Any way of sending a frame in which every slot repeats X, so that Y = A X + noise.
 
-    A subclass gives `mixing`. Pass an instance to `simulate(protocol=...)`, or keep it as the
-    attribute `protocol` of a receiver, whose frames are then sent under it in a comparison.
+    A subclass implements `mixing`. Pass an instance to `simulate(protocol=...)`. Or keep it as the
+    attribute `protocol` of a receiver, and `evaluate` then sends that receiver's frames under it.
 
-    Such a protocol carries motion, a frequency offset, and every effect on H, G or Y. It cannot
-    carry a direct link or an effect on the surface, because A does not show which ports, phases
-    and codes it was made of. A `SlotSchedule` shows them, and carries every effect.
+    Such a protocol works with motion, a frequency offset, and every effect on H, G or Y. It does
+    not work with a direct link or an effect on the surface, because A does not show which ports,
+    phases and codes it was made of. A `SlotSchedule` shows them, and works with every effect.
 
     Attributes:
-        frame_shape: (I, P, M), if it groups the system's I*P slots into other blocks.
+        frame_shape: (I, P, M). Set it only if the protocol groups the system's I*P slots into other
+            blocks.
 
     Example:
         >>> class Reversed(Protocol):  # NTFAS, with the slots of each block in reverse order
@@ -62,7 +63,10 @@ class Protocol:
         )
 
     def timeline(self, like: Tensor) -> Timeline:
-        """Its slots, in the precision and on the device of `like`. Only schedules have this."""
+        """The ports, phases and codes of each slot, in the precision and on the device of `like`.
+
+        Only schedules implement this.
+        """
         raise InputError(f"{type(self).__name__} does not say what each of its slots holds.")
 
 
@@ -77,7 +81,7 @@ def has_timeline(protocol: Protocol) -> bool:
 def checked_mixing(
     protocol: Protocol, ris_to_bs: Tensor, user_to_ris: Tensor, frame_shape: tuple[int, int, int]
 ) -> Tensor:
-    """A (F, I*P*M, K) of a protocol that may be anyone's."""
+    """A (F, I*P*M, K), with its shape checked, since the protocol may be a user's."""
     frames, users = len(ris_to_bs), user_to_ris.shape[-1]
     # Copies, because the same channels go on to the other protocols.
     mixing: Any = protocol.mixing(ris_to_bs.clone(), user_to_ris.clone())

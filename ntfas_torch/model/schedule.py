@@ -17,18 +17,21 @@ from ntfas_torch.model.system import LARGEST, System
 
 
 class Schedule(Protocol):
-    """The NTFAS protocol, Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
+    """The ports, phases and codes of a frame under the paper's protocol.
+
+    The protocol is NTFAS (Nested Tucker for Fluid Antenna Systems). In slot p of block i, the base
+    station receives Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
 
     Args:
         selection: (I, M) ports of each block, counted from 0.
         phases: Theta (P, Nr), the complex reflection coefficients of each slot.
         codes: C (I, K), each user's complex code in each block.
         num_ports: N. By default the highest selected port, plus one.
-        port_covariance: (N, N) covariance of a column of H. With it, ports may go unsounded, and
-            receivers extend their estimate to them.
+        port_covariance: (N, N) covariance of a column of H. With it, some ports may be left unread,
+            and receivers estimate those from the others.
         direct_link: whether receivers allow for a direct link D, which adds to H diag(Theta[p]) G.
-        symbols: T, and
-        references: R, which `simulate` takes unless it is given others. Receivers take any.
+        symbols: T, the default of `simulate`. Receivers accept frames of any length.
+        references: R, likewise.
 
     Arrays may be NumPy or torch. Gradients reach `phases` and `codes` if they require them.
     """
@@ -80,10 +83,12 @@ class Schedule(Protocol):
 
     @property
     def users(self) -> int:
+        """K."""
         return self.code_values.shape[1]
 
     @property
     def ris_elements(self) -> int:
+        """Nr."""
         return self.phase_values.shape[1]
 
     @property
@@ -114,12 +119,15 @@ class Schedule(Protocol):
 
     @cached_property
     def convergence_rate(self) -> float:
-        """The factor by which a BALS iteration shrinks its slowest error on Rayleigh channels."""
+        """The factor by which one iteration of stage 1 shrinks its slowest error.
+
+        It holds for Rayleigh channels.
+        """
         return typical_rate(self.incidence, self.code_values, self.phase_values)
 
     @cached_property
     def phase_rank(self) -> int:
-        """The rank of Theta, to the precision of numbers that were stored as single."""
+        """The rank of Theta, with a tolerance that suits values stored in single precision."""
         values = np.linalg.svd(self.phase_values, compute_uv=False)
         return int(np.count_nonzero(values > 1e-6 * values[0]))
 
@@ -142,7 +150,10 @@ class Schedule(Protocol):
         return moved
 
     def refreshed(self) -> "Schedule":
-        """This schedule, checked and with tables of its own if it came from `with_weights`."""
+        """This schedule.
+
+        If it came from `with_weights`, it is checked and its tables are rebuilt.
+        """
         return self.replace() if self._is_reweighted and not self.phases.is_meta else self
 
     def replace(self, **changes: Any) -> "Schedule":

@@ -24,12 +24,16 @@ def design_schedule(
     direct_link: bool = False,
     ris_states: Any = None,
 ) -> Schedule:
-    """A schedule for `system`, the same on every call.
+    """Design the ports, phases and codes for `system`. The result is the same on every call.
 
-    With a `port_covariance` (N, N) and more ports than the frame can visit twice, it sounds a
-    well-spread subset. With `direct_link`, its RIS phases tell the surface from such a link. With
-    `ris_states`, a name such as "1bit" or the reflection coefficients (S,), it uses no others. The
-    schedule is not checked: each receiver says what it cannot identify.
+    The schedule is not checked here. Each receiver raises an error if it cannot work with it.
+
+    Args:
+        system: the sizes.
+        port_covariance: (N, N). If there are more ports than a frame can read twice, the schedule
+            then reads only a well-spread subset, and receivers estimate the others.
+        direct_link: choose phases with which a receiver can tell the surface from a direct link.
+        ris_states: the only reflection coefficients (S,) to use, or a name such as "1bit".
     """
     direct_link = switch("direct_link", direct_link)
     sounded = np.arange(system.ports)
@@ -96,12 +100,12 @@ def _improve_user(codes: np.ndarray, user: int, overlap: np.ndarray) -> None:
         # The leakage is linear in one unit-modulus entry: a constant plus Re(entry * slope).
         slope = 2 * others[:, block] * (weights @ pairs - weights[block] * pairs[:, block]).conj()
         step = _CODE_ALPHABET - codes[:, block, user, None]
-        trials = leakage[:, None] + (step[..., None] * slope[:, None]).real
-        cost = np.square(np.square(np.square(trials))).sum(-1) ** (1 / 8)
+        candidates = leakage[:, None] + (step[..., None] * slope[:, None]).real
+        cost = np.square(np.square(np.square(candidates))).sum(-1) ** (1 / 8)
         best = cost.round(9).argmin(1)
         codes[:, block, user] = _CODE_ALPHABET[best]
         pairs[:, block] = codes[:, block, user, None] * others[:, block]
-        leakage = trials[every_start, best]
+        leakage = candidates[every_start, best]
 
 
 def _ports_to_sound(system: System, covariance: np.ndarray) -> np.ndarray:

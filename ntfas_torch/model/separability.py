@@ -29,7 +29,7 @@ def enough_slots(schedule: Schedule) -> int:
     return schedule.ris_elements + schedule.direct_link
 
 
-@lru_cache(maxsize=1)  # the receivers of a run ask in turn
+@lru_cache(maxsize=1)  # all receivers of a run check the same schedule
 def check_second_stage(schedule: Schedule) -> None:
     """Raise `IdentifiabilityError` unless Phi determines the cascade."""
     phases, rank = surface_phases(schedule)
@@ -37,18 +37,18 @@ def check_second_stage(schedule: Schedule) -> None:
     if rank == elements:
         return
     slots, cause = enough_slots(schedule), "H and G cannot be separated"
-    mend = "Use RIS phases that differ more, raise system.slots, or lower system.ris_elements."
+    fix = "Use RIS phases that differ more, raise system.slots, or lower system.ris_elements."
     if len(phases) < slots:
-        mend = f"Raise system.slots to {slots}, or lower system.ris_elements."
+        fix = f"Raise system.slots to {slots}, or lower system.ris_elements."
     if rank < schedule.phase_rank:
         cause = "The direct link cannot be told from the surface"
         if len(phases) >= slots:
-            mend = "design_schedule(system, direct_link=True) has phases that can."
+            fix = "design_schedule(system, direct_link=True) has phases that can."
         power = np.linalg.norm(phases, axis=0) / np.linalg.norm(schedule.phase_values)
         if len(still := np.flatnonzero(power < 1e-6)):
             raise IdentifiabilityError(
                 f"{cause}: element {still[0]} (counted from 0) has the same coefficient in every "
-                f"slot, as the direct link has. {mend}"
+                f"slot, as the direct link has. {fix}"
             )
         cause += ", since a column of ones lies in the span of Theta's. Without it"
     equations, unknowns = rank * ports * users, elements * (ports + users - 1)
@@ -56,17 +56,17 @@ def check_second_stage(schedule: Schedule) -> None:
     if equations <= unknowns:
         raise IdentifiabilityError(
             f"{cause}: RIS phases of rank {rank} give {equations} equations for Nr(N+K-1) = "
-            f"{unknowns} unknowns. {mend}"
+            f"{unknowns} unknowns. {fix}"
         )
     if elements * users > LARGEST_JACOBIAN:
         raise IdentifiabilityError(
             f"With fewer independent slots than elements, Nr*K may be at most {LARGEST_JACOBIAN}, "
-            f"and is {elements * users}. {mend}"
+            f"and is {elements * users}. {fix}"
         )
     if not _has_full_jacobian(phases, ports, users):
         raise IdentifiabilityError(
             f"{cause}: the RIS phases, of rank {rank}, do not tell all {elements} elements apart. "
-            f"{mend}"
+            f"{fix}"
         )
 
 

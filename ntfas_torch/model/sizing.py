@@ -84,7 +84,7 @@ def grown(system: System, conditions: SizingContext, free: Collection[str]) -> t
                 if "blocks" in free and not found:
                     system = _resolving_offsets(system, conditions)
                 return system, not found
-            # Far from the goal, longer strides save designing many codes.
+            # Far from the goal, larger steps avoid designing codes for many sizes.
             stride = system.blocks // (2 if 3 * _GOOD_EXCESS < excess < math.inf else 8)
             raised = {
                 "symbols": 2 * system.users + 2,
@@ -117,7 +117,7 @@ def mixing_excess(schedule: Schedule, conditions: SizingContext) -> float:
 def _judge(
     schedule: Schedule, conditions: SizingContext, most_excess: float, free: Collection[str] = ()
 ) -> tuple[dict[str, str], float]:
-    """The flaws and the `mixing_excess`. The blocks wait if another size in `free` must rise."""
+    """The flaws and the `mixing_excess`. If another size in `free` must rise, it stops there."""
     found, users, symbols = {}, schedule.users, schedule.symbols
     if users > 1 and symbols < users + 2:
         found["symbols"] = (

@@ -32,8 +32,8 @@ _CANDIDATES = 32
 class SlotSchedule(Protocol):
     """A protocol whose ports, phases and codes may all change in each of the J = I*P slots.
 
-    Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X + noise. It carries every effect, and
-    `TrilinearReceiver` decodes its frames. Arrays may be NumPy or torch.
+    The base station receives Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X + noise. The protocol works
+    with every effect, and `TrilinearReceiver` decodes its frames. Arrays may be NumPy or torch.
 
     Attributes:
         selection: (J, M) ports of each slot, counted from 0.
@@ -41,8 +41,8 @@ class SlotSchedule(Protocol):
         codes: C (J, K), each user's complex code in each slot.
         frame_shape: (I, P, M), which groups the slots into blocks. By default the system's.
         port_covariance: as in `Schedule`.
-        slowest_rate: the share of an error that one iteration of a receiver may leave. Its
-            stopping rule allows for that.
+        slowest_rate: the largest fraction of its error that may be left after one iteration of a
+            receiver. A value near 1 makes the receiver's stopping rule stricter.
 
     Example:
         >>> protocol = SlotSchedule(selection, phases, codes)
@@ -86,6 +86,7 @@ class SlotSchedule(Protocol):
 
     @cached_property
     def sounded_ports(self) -> np.ndarray:
+        """The ports that some slot selects, in rising order."""
         return np.unique(self.selection)
 
     @cached_property
@@ -216,7 +217,7 @@ def _slot_codes(slots: int, users: int) -> np.ndarray:
 
 
 def _shuffled_ports(rng: np.random.Generator, rows: int, chains: int, ports: int) -> np.ndarray:
-    """Ports with even visits in random order. In a fixed cycle, DFT columns would look alike."""
+    """Ports in random order, each read equally often. A fixed cycle would alias DFT columns."""
     visits, selection = np.zeros(ports), np.empty((rows, chains), np.int64)
     for row in selection:
         row[:] = np.sort((visits + rng.random(ports)).argsort()[:chains])

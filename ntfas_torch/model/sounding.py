@@ -38,8 +38,8 @@ def design_phases(
 
 
 def _dft(slots: int, columns: range) -> np.ndarray:
-    turns = np.outer(np.arange(slots, dtype=np.int64), columns) % slots
-    return np.exp(-2j * np.pi * turns / slots)
+    exponents = np.outer(np.arange(slots, dtype=np.int64), columns) % slots
+    return np.exp(-2j * np.pi * exponents / slots)
 
 
 @lru_cache(maxsize=16)

@@ -12,15 +12,15 @@ LARGEST_ARRAY = 2**27
 
 @dataclass(frozen=True)
 class System:
-    """The sizes, with the paper's letters.
+    """The sizes of a system, with the paper's letters.
 
     Attributes:
         users: K single-antenna users.
         ports: N ports of the fluid antenna.
-        rf_chains: M ports that are read at once.
-        ris_elements: Nr reflecting elements.
-        blocks: I blocks, each with its own ports and codes.
-        slots: P slots to a block, each with its own RIS phases.
+        rf_chains: M radio-frequency chains, and so M ports that are read at the same time.
+        ris_elements: Nr elements of the reconfigurable intelligent surface (RIS).
+        blocks: I blocks in a frame, each with its own ports and codes.
+        slots: P slots in a block, each with its own RIS phases.
         symbols: T symbols per user, repeated in every slot.
         references: R leading symbols per user that the receiver knows.
     """

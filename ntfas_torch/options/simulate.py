@@ -60,30 +60,33 @@ def simulate(
     precision: str = "single",
     device: str | torch.device = "cpu",
 ) -> Frames:
-    """Simulate frames: those that `ntfas-evaluate` draws with the same options.
+    """Simulate frames. They are the same ones that `ntfas-evaluate` draws with these options.
 
     Args:
         schedule: a `Schedule`, or a `System` to design one for. `frames.schedule` holds it.
-        frames: how many.
-        snr_db: `math.inf` gives noise-free frames.
+        frames: the number of frames.
+        snr_db: the signal-to-noise ratio of one received sample, in dB. `math.inf` gives noise-free
+            frames.
         protocol: another way to send the same H, G, X and noise: a `SlotSchedule`, or your own
             `Protocol`. `frames.protocol` holds it.
         symbols: T, in place of the system's.
         references: R, in place of the system's.
         modulation: a name, or points of unit mean energy in label order.
         channel: a `Channel`, a name such as "jakes", or a dict as for `evaluate`. Rayleigh if None.
-        direct_db: the level of a direct link. A `System`'s schedule then allows for one.
-        doppler: f_D times the frame's length.
-        hardware: the options of that group, as in {"cfo": 0.5}.
-        effects: your own, each an `Effect`.
-        code: "ldpc", or a `Code` of your own. `frames.bits` then holds the information bits.
-        code_rate: its rate.
-        bits: your own (frames, K, B) in place of random ones. B is `frames.bits.shape[-1]` with a
-            code, and else T - R times the bits of a symbol.
+        direct_db: adds a direct link, with this power relative to the reflected one. With a
+            `System`, the designed schedule then allows for it.
+        doppler: the users' Doppler shift f_D times the frame's length.
+        hardware: the `hardware` options, such as {"cfo": 0.5} for carrier frequency offsets.
+        effects: your own effects, each an `Effect`.
+        code: "ldpc" for the low-density parity-check code of 5G, or a `Code` of your own.
+            `frames.bits` then holds the information bits.
+        code_rate: the rate of that code.
+        bits: your own (frames, K, B) in place of random ones. With a code, B is
+            `frames.bits.shape[-1]`. Without one, it is T - R times the bits of a symbol.
         pilots: (K, R), the reference symbols of every frame in place of random ones.
-        seed: with its index, this alone decides a frame.
+        seed: the random numbers of a frame depend only on this seed and on the frame's index.
         site_seed: draws one H from this seed, which all frames share.
-        first_frame: the index of the first.
+        first_frame: the index of the first frame.
         precision: "single" or "double".
         device: where the frames are drawn.
 

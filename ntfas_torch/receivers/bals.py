@@ -23,28 +23,31 @@ from ntfas_torch.receivers.base import Receiver
 
 
 class BALSReceiver(Receiver):
-    """Bilinear alternating least squares for Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise.
+    """The paper's receiver: bilinear alternating least squares (BALS).
 
-    Stage 1 alternates between Phi[p] = H diag(Theta[p]) G and X. The reference symbols then fix
-    each user's scale, and stage 2 splits Phi into H and G. With its defaults this is the paper's
-    Algorithm 1. It knows neither the modulation nor the SNR, and all of it is differentiable.
-    Where the schedule has a direct link, Phi[p] has the further term D, which stage 2 also fits.
+    It fits the model Y[i,p] = S_i H diag(Theta[p]) G diag(C[i]) X + noise. Stage 1 updates Phi[p] =
+    H diag(Theta[p]) G and X in turn. The reference symbols then fix each user's complex scale, and
+    stage 2 splits Phi into H and G. With its defaults this is the paper's Algorithm 1. It needs
+    neither the modulation nor the signal-to-noise ratio, and it is differentiable. If the schedule
+    has a direct link, Phi[p] has the further term D, which stage 2 also fits.
 
     Args:
-        schedule: the ports, phases and codes. One that cannot be identified raises `ValueError`.
+        schedule: the ports, phases and codes. One that is not identifiable raises `ValueError`.
         init: the first X. "random" is one seeded matrix for all frames, and "free" the same
             matrix as a trainable start. "algebraic" is a closed-form estimate. An array (K, T),
             or (..., K, T) with one start for each frame, is used as it is. An `Initializer`
             computes a start of your own.
-        layers: run exactly this many iterations, instead of stopping frame by frame.
-        learnable: make the layers trainable: True, or a list from "relaxation", "momentum",
-            "ridge" and "start". Until they are trained they are classical iterations.
-        tolerance: a frame stops once all further updates would move X by less than this share of
-            the noise in X, both as energies.
-        max_iterations: where a frame stops all the same, with `converged` false.
-        restarts: how often a stage may start again, where it stops with more than noise left in
-            its residual. The paper has none. `iterations` counts all attempts of stage 1.
-        symbols: T, which only the "free" start has to know. By default the schedule's.
+        layers: run exactly this many iterations. By default each frame runs until it converges.
+        learnable: makes the layers trainable. Give True, or a list from "relaxation", "momentum",
+            "ridge" (regularisation) and "start". Untrained layers are classical iterations.
+        tolerance: a frame stops when all further updates together would change X by less than this
+            fraction of the noise in X. Both are measured as energies.
+        max_iterations: a frame that has not converged by then stops, with `converged` false.
+        restarts: how often a stage may begin again from a new start, if it stops with more than
+            noise in its residual. The paper has no restarts. `estimate.iterations` counts the
+            iterations of all attempts of stage 1.
+        symbols: T, which only the "free" start needs. By default it is taken from the schedule.
+        seed: the seed of the random start.
         seed: of the random start.
         precise_start: makes the "algebraic" start separate users whose channels are almost the
             same, as under a strong line of sight. It takes a few percent more time. Use it with

@@ -25,10 +25,10 @@ from ntfas_torch.solvers.extension import PortExtension
 
 
 class Receiver(nn.Module):
-    """Checks the schedule and the input, and extends the estimate to unsounded ports.
+    """Checks the schedule and the input, and extends the estimate to ports that no block reads.
 
-    A subclass gives `_solve`, for a clean batch and the sounded ports. It may also state the facts
-    that `receivers/facts.py` lists, where they differ from those here.
+    A subclass implements `_solve`, which gets a checked batch and estimates the sounded ports. It
+    may also override the attributes that `receivers/facts.py` lists.
     """
 
     _knows_symbols = False
@@ -64,9 +64,11 @@ class Receiver(nn.Module):
         """Estimate the symbols and both channels.
 
         Args:
-            received: Y (..., I, P, M, T), at any scale. Its precision and device are used.
+            received: Y (..., I, P, M, T), at any scale. The receiver computes in its precision and
+                on its device.
             reference: the known first columns of X, (..., K, R).
-            schedule: `self.schedule.with_weights(phases, codes)`, while those are being trained.
+            schedule: only needed while Theta or C are trained. Pass
+                `self.schedule.with_weights(phases, codes)`.
         """
         schedule = schedule or self.schedule
         if schedule.direct_link != self.schedule.direct_link:
@@ -88,11 +90,11 @@ class Receiver(nn.Module):
 
     @cached_property  # unlike a property, it lets a user assign another value
     def modelled_effects(self) -> dict[str, float]:
-        """The effects that its model allows for, by their options, each with its largest size."""
+        """The effects that the receiver models: each one's option, and its largest value."""
         return {"direct_db": math.inf} if self.schedule.direct_link else {}
 
     def workspace(self, system: System) -> int:
-        """The complex entries that one frame takes at the peak, beside Y and without gradients."""
+        """The peak memory for one frame, in complex numbers, without Y and without gradients."""
         return working_entries(system)
 
     def extra_repr(self) -> str:

@@ -1,4 +1,4 @@
-"""What surrounds every receiver: shapes, scale, bad frames, chunks and the channels' gauge."""
+"""The steps that all receivers share: checking shapes, scaling Y, and handling bad frames."""
 
 import math
 from collections.abc import Callable
@@ -62,7 +62,7 @@ def checked_input(
 
 
 def working_entries(system: System) -> int:
-    """What alternating least squares holds of one frame: a scaled Y, and copies of its factors."""
+    """The complex numbers that alternating least squares holds in memory for one frame."""
     users, elements = system.users, system.ris_elements
     ports = min(system.ports, system.blocks * system.rf_chains)
     channel = users * ports * max(system.slots, elements)
@@ -136,7 +136,7 @@ def solve_chunk(
 
 
 def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor]:
-    """The frames at a moderate scale, and which of them are usable (B,)."""
+    """Scale the frames to a moderate power, and return which of them are usable (B,)."""
     known = energy(reference, 1)
     usable = (known.isfinite() & (known > 0)).all(-1)
     size = samples.shape[1] * samples.shape[2]
@@ -147,9 +147,9 @@ def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor]:
 
     peak = torch.view_as_real(samples.detach()).abs().flatten(1).amax(1)
     usable = usable & peak.isfinite() & (peak >= torch.finfo(peak.dtype).tiny)
-    # Dividing by a power of two rounds nothing.
+    # Dividing by a power of two causes no rounding error.
     scale = torch.where(moderate | ~usable, 1, peak.log2().floor().exp2())
-    # A bad frame is replaced by a harmless one, so that not even shared gradients notice it.
+    # A bad frame is replaced by a harmless one, so that it cannot put NaN into shared gradients.
     chirp = torch.arange(size, device=samples.device, dtype=peak.dtype) ** 1.5
     stand_in = torch.exp(1j * chirp).view(samples.shape[1:])
     samples = torch.where(usable[:, None, None], samples, stand_in)
@@ -167,6 +167,6 @@ def _fix_gauge(ris_to_bs: Tensor, user_to_ris: Tensor) -> tuple[Tensor, Tensor]:
     """Move each column's power, and the phase of its first entry, from H to G."""
     level = positive(squared_magnitude(ris_to_bs).mean(-2, keepdim=True)).sqrt()
     phase = unit_phase(ris_to_bs[:, :1])
-    turned = ris_to_bs * (phase.conj() * level.reciprocal())
-    first_row = turned[:, :1].real.to(turned.dtype)  # exactly real, not just up to rounding
-    return torch.cat([first_row, turned[:, 1:]], 1), user_to_ris * (phase * level).mT
+    rotated = ris_to_bs * (phase.conj() * level.reciprocal())
+    first_row = rotated[:, :1].real.to(rotated.dtype)  # exactly real, not just up to rounding
+    return torch.cat([first_row, rotated[:, 1:]], 1), user_to_ris * (phase * level).mT

@@ -9,10 +9,11 @@ from ntfas_torch.receivers.held_schedule import schedule_differences
 
 
 def load_calibration(path: Path | str, schedule: Schedule) -> Schedule:
-    """`schedule` with the learned Theta in place of its nominal one, for any NTFAS receiver.
+    """Return `schedule` with the learned Theta in place of its nominal one.
 
-    Frames are still sent under `schedule`. If its ports, Theta, C or direct link are not those
-    that the calibration was learned on, this raises `ValueError`. T and R may differ.
+    Build any receiver of the paper's protocol from the result. Frames are still sent under
+    `schedule`. If its ports, Theta, C or direct link are not those that the calibration was learned
+    on, this raises `ValueError`. T and R may differ.
 
     Example:
         >>> receiver = RefinedReceiver(load_calibration("surface/best.ckpt", schedule), "16psk")

@@ -1,4 +1,4 @@
-"""Calling a receiver that may be anyone's, and checking what it returns."""
+"""Calling a built-in or a user's receiver, and checking what it returns."""
 
 from dataclasses import MISSING, fields
 from typing import Any
@@ -59,7 +59,7 @@ def _with_failed_frames_at_zero(found: dict[str, Tensor]) -> dict[str, Tensor]:
     """A frame also counts as failed where one of its arrays is not finite."""
     ok, arrays = found["ok"], {name: each for name, each in found.items() if each.ndim > 1}
     for name, values in arrays.items():
-        # An infinite likelihood ratio is only a very sure one.
+        # An infinite likelihood ratio is valid: it means that the bit is certain.
         ok = ok & (~values.isnan() if name == "llr" else values.isfinite()).flatten(1).all(1)
     for name, values in arrays.items():
         kept = ok.view(-1, *[1] * (values.ndim - 1))

@@ -1,4 +1,4 @@
-"""Trained receivers on disk.
+"""Saving and loading trained receivers.
 
 A checkpoint is a `torch.save` archive. Its entry "ntfas" holds only tensors and plain values: the
 format version, the receiver's kind, options and weights, its schedule, and the sizes that it was
@@ -115,7 +115,7 @@ class Checkpoint:
         """Give the weights to a module that its user has built, with `options` as its arguments."""
         name = type(module).__name__
         if not isinstance(module, nn.Module):
-            raise InputError(f"{name} is no torch.nn.Module, and cannot take {self.path}.")
+            raise InputError(f"{name} is no torch.nn.Module, so it cannot load {self.path}.")
         self._checked(schedule_of(module))
         self._require_parts(_own_parts(module))
         try:
@@ -186,16 +186,16 @@ def load_receiver(
     prior: Any = None,
     stage2: Any = None,
 ) -> Any:
-    """The trained receiver in a checkpoint, on the CPU.
+    """Load the trained receiver in a checkpoint, on the CPU.
 
     A checkpoint holds no code, so you name your own classes again. They are built with the plain
     arguments that they were trained with, such as `layers`.
 
     Args:
-        path: the checkpoint. One that is damaged, foreign or made for another number of users
-            raises `ValueError`.
-        schedule: the one to run on. By default it is the one of the training, with the
-            calibration if one was learned.
+        path: the checkpoint. A file that is damaged, is not from this package, or was trained for
+            another number of users raises `ValueError`.
+        schedule: the one to run on. By default it is the one used in training, with the calibration
+            if one was learned.
         into: for a module of your own: its class, a function that builds it from the schedule,
             or the built module, which then gets the weights.
         init: your `Initializer`, if the receiver was trained with one: its class, a built one,
@@ -229,7 +229,10 @@ def load_receiver(
 
 
 def save_receiver(receiver: nn.Module, path: Path | str, *, overwrite: bool = False) -> None:
-    """Write a checkpoint of a receiver, or of a module that holds one or has a `schedule`."""
+    """Save a receiver as a checkpoint, which `load_receiver` and the commands can read.
+
+    `receiver` may also be a module of your own that contains a receiver or has a `schedule`.
+    """
     schedule = schedule_of(receiver) if isinstance(receiver, nn.Module) else None
     if schedule is None:
         raise InputError(
@@ -306,7 +309,7 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_checkpoint(path: Path | str) -> dict[str, Any]:
-    """The whole content, once it is known to be intact, ours and not too new."""
+    """The whole content, after checking that the file is intact and that this version reads it."""
     path = expand_home(path)
     if (path / "best.ckpt").is_file():
         raise InputError(f"{path} is a folder. Give the checkpoint in it: {path / 'best.ckpt'}")
@@ -321,7 +324,7 @@ def read_checkpoint(path: Path | str) -> dict[str, Any]:
         content = load_plain(path)
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    except Exception as error:  # the unpickler raises whatever the bytes lead it to
+    except Exception as error:  # damaged bytes can make the unpickler raise any exception
         raise InputError(
             f"{path} is truncated, damaged or not a checkpoint. Copy it again, or give the "
             "best.ckpt of ntfas-train."

@@ -17,27 +17,30 @@ def _per_frame(kind: type | torch.dtype, *axes: str) -> dict[str, Any]:
 
 @dataclass(eq=False, repr=False)
 class Estimate(TensorRecord):
-    """Symbols and channels, with the batch axes of the input.
+    """The symbols and channels that a receiver has estimated, with the batch axes of its input.
 
-    Column r of H and row r of G share a free complex factor, so only `cascade` can be compared
-    with the truth. Our receivers give H columns of unit mean power and a real, non-negative first
-    row. Where `ok` is false, the estimates are zero.
+    Column r of H can be multiplied by any complex number if row r of G is divided by it. So only
+    `cascade` can be compared with the truth, and H and G cannot. The built-in receivers scale each
+    column of H to unit mean power, with a real, non-negative first entry. Where `ok` is false, the
+    estimates are zero.
 
     Attributes:
         symbols: X (..., K, T), before decisions.
         ris_to_bs: H (..., N, Nr).
         user_to_ris: G (..., Nr, K).
-        iterations: (...), those of stage 1.
+        iterations: (...), the number of iterations of stage 1.
         converged: (...), whether the stopping rules were met.
         ok: (...), false where the input was zero or not finite, or a solve failed.
         noise_variance: (...), the receiver's own estimate, in the units of the input.
-        llr: (..., K, T, bits), log P(1)/P(0), from receivers that know the modulation.
-        direct: D (..., N, K), where the schedule has a direct link.
-        cfo: (..., K), the frequency offsets in cycles per frame, from receivers that track them.
+        llr: (..., K, T, bits), the log-likelihood ratios log P(1)/P(0), from receivers that know
+            the modulation.
+        direct: D (..., N, K), if the schedule has a direct link.
+        cfo: (..., K), the carrier frequency offsets in cycles per frame, from receivers that track
+            them.
         bits: (..., K, information bits), from receivers that decode a channel code.
-        decoded: (..., K, words), whether each word passed its checks, likewise.
-        expected_nmse: (...), the NMSE that the receiver expects of `cascade`, as a ratio and not
-            in dB, from receivers that have a prior for the channel.
+        decoded: (..., K, words), whether each code word passed its checks, from the same receivers.
+        expected_nmse: (...), the normalised mean squared error that the receiver expects of
+            `cascade`, as a ratio and not in dB. It comes from receivers that have a channel prior.
     """
 
     symbols: Tensor = field(metadata=_per_frame(complex, "K", "T"))
@@ -56,5 +59,5 @@ class Estimate(TensorRecord):
 
     @property
     def cascade(self) -> Tensor:
-        """G^T ⋄ H (..., K*N, Nr): row k*N + n, column r is G[r,k] H[n,r]."""
+        """The Khatri-Rao product G^T ⋄ H (..., K*N, Nr). Entry [k*N + n, r] is G[r,k] H[n,r]."""
         return khatri_rao(self.user_to_ris.mT, self.ris_to_bs)

@@ -32,7 +32,7 @@ def protocol_of(receiver: Any) -> Protocol | None:
 
 
 def own_protocol(receiver: Any, given: Schedule) -> Protocol | None:
-    """Its protocol, unless it names none or has kept the schedule that it was `given`."""
+    """The receiver's protocol, or None if it names none or uses the `given` schedule."""
     own = protocol_of(receiver)
     return None if is_ntfas(own) and not schedule_differences(own, given) else own
 
@@ -55,7 +55,7 @@ def effect_limits(receiver: Any) -> dict[str, float] | None:
 
 
 def workspace_of(receiver: Any, system: System) -> int:
-    """Complex entries for one frame. A module that does not say needs what its parts need."""
+    """The memory for one frame, in complex numbers. By default, that of the largest submodule."""
     if has_method(receiver, "workspace", "system"):
         return int(receiver.workspace(system))
     parts = receiver.children() if isinstance(receiver, nn.Module) else ()
@@ -63,7 +63,7 @@ def workspace_of(receiver: Any, system: System) -> int:
 
 
 def has_method(receiver: Any, name: str, *arguments: str) -> bool:
-    """Whether it has this method with so many arguments, and not another thing of that name."""
+    """Whether the receiver has a method of this name that accepts these arguments."""
     if not inspect.isroutine(method := getattr(receiver, name, None)):
         return False
     try:
@@ -81,7 +81,8 @@ def has_fixed_depth(receiver: Any) -> bool:
 def decides_rotation(receiver: Any) -> bool:
     """Whether a wrong decision on a reference symbol can rotate its estimate of a user's channel.
 
-    Unless it says, that is taken to hold if it keeps a `Constellation` and sends no pilots.
+    A receiver can state this. Otherwise it is assumed if the receiver holds a `Constellation` and
+    sends no pilots.
     """
     if isinstance(stated := getattr(receiver, "decides_rotation", None), bool):
         return stated

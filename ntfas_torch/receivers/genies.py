@@ -1,4 +1,4 @@
-"""The two references that are given part of the truth. Their models hold under every effect."""
+"""The two genies: reference receivers that are given part of the truth, under any effect."""
 
 import math
 from dataclasses import replace
@@ -30,10 +30,10 @@ _OWN_MOTION_LIMIT = 1.0
 
 @without_autocast()
 def data_aided(frames: Frames) -> Estimate:
-    """The channel estimate of a genie that knows every symbol, for frames from `simulate`.
+    """Estimate H, G and D as a genie that knows every symbol, for frames from `simulate`.
 
-    It is also told the offsets, the size of the Doppler shift, the surface's true coefficients
-    and a quantiser's gain. It estimates H, G and D.
+    The genie also knows the frequency offsets, the size of the Doppler shift, the surface's true
+    coefficients and the gain of a quantiser.
 
     Example:
         >>> score(data_aided(frames), frames).nmse_db
@@ -44,10 +44,11 @@ def data_aided(frames: Frames) -> Estimate:
 
 @without_autocast()
 def perfect_csi(frames: Frames) -> Estimate:
-    """The least-squares symbols of a genie that knows each slot's channel and the noise variance.
+    """Detect X by least squares, with perfect channel state information (CSI).
 
-    `estimate.llr` holds the exact likelihood ratios of each detected symbol. A quantiser's
-    distortion counts as Gaussian noise.
+    This genie knows the true channel of each slot and the noise variance. `estimate.llr` holds the
+    exact log-likelihood ratios of each detected symbol. The distortion of a quantiser is treated as
+    Gaussian noise.
 
     Example:
         >>> score(perfect_csi(frames), frames).ber
@@ -60,7 +61,7 @@ def perfect_csi(frames: Frames) -> Estimate:
 class DataAidedEstimator(Receiver):
     """The channel estimate with every symbol known: call it as `estimator(received, true_X)`.
 
-    One update of Phi, and stage 2 with the ports weighted by their visits.
+    It updates Phi once, and runs stage 2 with each port weighted by how often it is read.
     """
 
     _knows_symbols = True
@@ -78,12 +79,12 @@ class DataAidedEstimator(Receiver):
         return self._fit(truth, received)
 
     def _fit(self, truth: Truth, received: Tensor) -> Estimate:
-        stands_still = truth.cfo is None and truth.user_to_ris_by_slot is None
+        is_static = truth.cfo is None and truth.user_to_ris_by_slot is None
         users, length = truth.symbols.shape[-2:]
         # In so short a frame the users' errors in Phi are correlated, which stage 2 ignores at a
         # cost of up to 2 dB. The fit that follows motion allows for that.
         is_short = users <= length < 2 * users
-        if stands_still and not is_short and not _has_part(truth, "change_surface"):
+        if is_static and not is_short and not _has_part(truth, "change_surface"):
             return self(received, truth.symbols)
         schedule, updates = self.schedule, LeastSquares(self.schedule, received)
         shape = schedule.frame_shape[:2]
@@ -103,7 +104,8 @@ class DataAidedEstimator(Receiver):
             return solution if self._extension is None else self._extension(solution)
 
         estimate = Estimate(**solve_chunk(solve, received.flatten(1, 3), truth.symbols))
-        # Knowing the true surface, it has found H itself. The NMSE is taken on what receivers see.
+        # With the true surface, the fit gives H itself. The NMSE is measured against H times the
+        # elements' gains, because that product is all that a real receiver can estimate.
         return replace(estimate, ris_to_bs=truth.with_element_gains(estimate.ris_to_bs, schedule))
 
     def _solve(self, batch: Batch, updates: LeastSquares) -> Solution:
@@ -121,7 +123,7 @@ class DataAidedEstimator(Receiver):
 def detect_knowing(
     truth: Truth, protocol: Protocol, received: Tensor, *, soft: bool = True
 ) -> Estimate:
-    """`perfect_csi` for Y (F, I, P, M, T). Without `soft`, it saves the likelihood ratios."""
+    """`perfect_csi` for Y (F, I, P, M, T). Without `soft`, it skips the likelihood ratios."""
     variance = llr = None
     if soft or _has_part(truth, "change_received"):
         signal = truth.signal(protocol)
@@ -163,12 +165,12 @@ def _detect(received: Tensor, mixing: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _has_part(truth: Truth, method: str) -> bool:
-    """Whether one of the effects gives this method of `Effect`."""
+    """Whether one of the effects overrides this method of `Effect`."""
     return any(getattr(type(each), method) is not getattr(Effect, method) for each in truth.effects)
 
 
 def _without_gain(received: Tensor, signal: Tensor) -> Tensor:
-    """Y over the gain that a quantiser, or the like, has for the signal (Bussgang)."""
+    """Y divided by the Bussgang gain that a quantiser or another nonlinearity gives the signal."""
     gain = (received * signal.conj()).flatten(1).sum(1) / positive(energy(signal, 4))
     return received * gain.reciprocal()[:, None, None, None, None]
 
@@ -181,7 +183,7 @@ def _doppler_shifts(truth: Truth) -> list[float]:
 
 
 def _free_noise(batch: Batch, correlation: Tensor, gram: Tensor) -> Tensor:
-    """The variance (B,) that is left by the best A of any form."""
+    """The noise variance (B,), estimated from the residual of an unstructured fit of A."""
     fitted = inner(inverse(gram).mT @ correlation, correlation)
     return noise_variance(batch.energy - fitted, batch, correlation.shape[1:].numel())
 

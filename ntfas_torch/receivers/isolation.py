@@ -18,10 +18,10 @@ Result = TypeVar("Result")
 
 
 def isolated(forward: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`forward` in the precision of its input, and eager inside a compiled network.
+    """Make `forward` compute in the precision of its input, and keep it out of `torch.compile`.
 
-    With the 10 bits of TF32, or the 7 of autocast, BALS no longer converges at high SNR. The
-    compiler has no complex kernels to offer, and frames stop by their values.
+    With the 10 bits of TF32, or the 7 of autocast, BALS no longer converges at high SNR. Compiling
+    gains nothing: the compiler has no complex kernels, and the loop's length depends on the data.
     """
 
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -1,4 +1,4 @@
-"""The baseline that semi-blind receivers are meant to beat: channels from pilots alone."""
+"""The baseline for semi-blind receivers: it estimates the channels from pilots alone."""
 
 from typing import Any
 
@@ -24,9 +24,10 @@ from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores
 
 
 def orthogonal_pilots(users: int, references: int, modulation: Any = "16psk") -> np.ndarray:
-    """K rows of the DFT of size R, as (K, R), for `simulate(..., pilots=)`.
+    """Orthogonal pilots (K, R) for `simulate(..., pilots=)`: K rows of the R-point Fourier matrix.
 
-    They are as strong as the reference symbols that they replace: the modulation's outermost point.
+    They have the amplitude of the reference symbols that they replace, which is that of the
+    modulation's outermost point.
     """
     users = whole_number("users", users, most=LARGEST["users"])
     references = whole_number("references", references, most=LARGEST["references"])
@@ -41,20 +42,21 @@ def orthogonal_pilots(users: int, references: int, modulation: Any = "16psk") ->
 
 
 class PilotReceiver(Receiver):
-    """Channels from the R reference columns alone, and then detection. Nothing is iterated.
+    """Estimates the channels from the R reference symbols alone, and then detects the data.
 
-    1. Fit Phi to the pilots, and H, G and any direct link to Phi, with the ports weighted by their
-       visits. With orthogonal pilots this reaches the Cramér-Rao bound of those R columns.
-    2. Detect X by least squares, and undo the shrinking that a noisy channel causes. A frame whose
-       data lie closer to the pilots' unstructured A, as under an offset, is detected with that.
+    1. Fit Phi to the pilots. Fit H, G and any direct link to Phi, with each port weighted by how
+       often it is read. With orthogonal pilots this reaches the Cramér-Rao bound for R symbols.
+    2. Detect X by least squares, and remove the bias towards zero that the channel's error causes.
+       If an unstructured estimate of A fits the data better, as it does under a frequency offset, X
+       is detected with that estimate.
 
-    Any reference serves that tells the users apart, and `orthogonal_pilots` is the best. Where a
-    frame's does not, `ok` is false.
+    Any reference symbols that tell the users apart will work, and `orthogonal_pilots` are the best.
+    If those of a frame do not tell them apart, `ok` is false.
 
     Args:
-        schedule: as for `BALSReceiver`, but a port needs no second visit.
-        modulation: with it, `estimate.llr` is given, and allows for the channel's error. The
-            pilots must be in the units of its points.
+        schedule: as for `BALSReceiver`, but it is enough to read each port once.
+        modulation: if you give it, `estimate.llr` holds log-likelihood ratios that allow for the
+            channel's error. The pilots must then have the scale of the constellation.
 
     Example:
         >>> frames = simulate(System(references=4), 100, snr_db=10, pilots=orthogonal_pilots(4, 4))
@@ -68,7 +70,7 @@ class PilotReceiver(Receiver):
         self.constellation = None if modulation is None else Constellation(modulation)
 
     def pilots(self, system: System, modulation: Any) -> np.ndarray:
-        """The reference symbols (K, R) that its frames carry in a comparison."""
+        """The reference symbols (K, R) that `evaluate` puts into this receiver's frames."""
         return orthogonal_pilots(system.users, system.references, modulation)
 
     def check_references(self, references: int) -> None:
@@ -93,14 +95,14 @@ class PilotReceiver(Receiver):
         self.check_references(known)
         # Stage 2 takes fourth powers, so the units of the pilots are kept out of it.
         units = (energy(batch.reference.detach()) / (users * known)).sqrt()[:, None, None]
-        pilots, heard = batch.reference * units.reciprocal(), batch.samples[..., :known]
-        sounding = Batch(heard, energy(heard), pilots)
+        pilots, pilot_samples = batch.reference * units.reciprocal(), batch.samples[..., :known]
+        sounding = Batch(pilot_samples, energy(pilot_samples), pilots)
 
-        correlation, gram = correlate(heard, pilots), row_gram(pilots)
+        correlation, gram = correlate(pilot_samples, pilots), row_gram(pilots)
         channel = updates.channel(correlation, gram)
         left = sounding.energy - inner(updates.pool(correlation), channel.flatten(2))
         noise_share = None
-        if heard.shape[1:].numel() > channel.shape[1:].numel():
+        if pilot_samples.shape[1:].numel() > channel.shape[1:].numel():
             noise_share = (
                 noise_variance(left, sounding, channel.shape[1:].numel()) / sounding.energy
             )
@@ -153,7 +155,7 @@ class PilotReceiver(Receiver):
 def _detected(batch: Batch, adjoint: Tensor, unknowns: int) -> tuple[Tensor, ...]:
     """Detect with an A^H (B, K, I*P*M) whose `unknowns` were fitted to pilots of unit power.
 
-    Each of them is off by sigma² / R, which adds to the residual of every column of data.
+    Each unknown has an error of variance sigma² / R, which adds to the residual of the data.
 
     Returns:
         X, the variance of its errors (B, K, 1), sigma² (B,), and the residual of the data (B,).
@@ -162,11 +164,11 @@ def _detected(batch: Batch, adjoint: Tensor, unknowns: int) -> tuple[Tensor, ...
     length = batch.samples.shape[-1]
     fit = detect(batch.samples, adjoint)
     residual = batch.energy - inner(fit.symbols, fit.matched)
-    heard = batch.samples[..., :known]
-    of_pilots = energy(heard) - inner(fit.symbols[..., :known], fit.matched[..., :known])
+    of_pilots = energy(batch.samples[..., :known])
+    of_pilots = of_pilots - inner(fit.symbols[..., :known], fit.matched[..., :known])
 
     unexplained = max(unknowns - users, 0)
-    # The data's energy over the pilots', which the channel's error is multiplied by.
+    # The channel's error is multiplied by this ratio of the data's energy to the pilots'.
     load = energy(fit.symbols[..., known:]) / (users * known)
     freedom = ((batch.samples.shape[1] - users) * length + unexplained * (load - 1)).clamp_min(1)
     noise = residual.maximum(torch.finfo(residual.dtype).eps * batch.energy) / freedom

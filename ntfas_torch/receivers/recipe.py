@@ -137,7 +137,7 @@ def recipe_of(made: Any, name: str = "") -> Recipe:
 
 
 def class_digest(target: Any) -> str:
-    """Of the name of a class, of a function, or of an object's class."""
+    """A hash of the name of a class, of a function, or of an object's class."""
     target = target.func if isinstance(target, partial) else target
     name = getattr(target, "__name__", type(target).__name__)
     return hashlib.sha256(name.encode()).hexdigest()[:16]

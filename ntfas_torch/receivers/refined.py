@@ -1,4 +1,4 @@
-"""A receiver that uses the alphabet, and so takes each user's scale from all T symbols."""
+"""A receiver that uses the constellation, and so estimates each user's scale from all T symbols."""
 
 from functools import partial
 from typing import Any
@@ -26,24 +26,29 @@ from ntfas_torch.solvers.em.step import EMState, EMStep, expected_gram
 
 
 class RefinedReceiver(BALSReceiver):
-    """Stage 1 of BALS, then expectation-maximisation over the points of the modulation.
+    """Stage 1 of `BALSReceiver`, followed by expectation-maximisation (EM) with soft decisions.
 
-    1. Fit H and G to Phi, with the ports weighted by their visits, and detect X again.
-    2. Take each user's scale and phase from all its symbols. A rotation stays open.
-    3. In each round, fit Phi, H and G to the symbols' posterior means, and detect X again.
-    4. Let the reference pick the rotation: the likeliest for X, the posterior mean for G.
+    1. Fit H and G to Phi, with each port weighted by how often it is read, and detect X again.
+    2. Estimate each user's amplitude and phase from all its symbols. A phase ambiguity remains,
+       because the constellation looks the same after certain rotations.
+    3. In each EM round, fit Phi, H and G to the symbols' posterior means, and detect X again.
+    4. Resolve the phase ambiguity with the reference symbols. X gets the most likely rotation, and
+       G gets the posterior mean of the rotation.
 
-    A frame that H and G do not fit, as under a direct link or an offset that the schedule does not
-    allow for, is detected without them. A warning says if the frames are of another modulation.
+    The product of H and G may not fit a frame, for example under a frequency offset, or a direct
+    link that the schedule does not allow for. Such a frame is detected with a less structured
+    channel. The receiver warns if the frames seem to have another modulation.
 
-    `estimate.llr` (..., K, T, bits) holds log P(1)/P(0), with the doubt about the rotation in it.
-    Its first R columns belong to the reference. Values saturate near ±40.
+    `estimate.llr` (..., K, T, bits) holds the log-likelihood ratios log P(1)/P(0). They include the
+    uncertainty of the rotation, and saturate near ±40. The first R columns belong to the reference
+    symbols.
 
     Args:
         schedule: as for `BALSReceiver`.
         modulation: a name such as "16psk", or points of unit mean energy in label order. The
             reference must be in the same units.
-        rounds: of step 3, at the most. Without `layers`, a frame stops once its beliefs settle.
+        rounds: the largest number of EM rounds. Without `layers`, a frame stops earlier if its soft
+            decisions no longer change.
         init: as for `BALSReceiver`, but "algebraic" by default.
         **options: those of `BALSReceiver`. With `layers` and `learnable`, each round also learns
             a "relaxation" of Phi and a "temperature" for the posteriors. With your own `stage2`,
@@ -83,7 +88,7 @@ class RefinedReceiver(BALSReceiver):
         return super().workspace(system) + 2 * posteriors
 
     def first_fit(self, batch: Batch, updates: LeastSquares) -> tuple[Solution, Solution]:
-        """The blind solution, and what `refit` goes on from."""
+        """The solution without a decoder, and the state from which `refit` continues."""
         solution = self._solve(batch, updates)
         return solution, solution
 
@@ -100,7 +105,7 @@ class RefinedReceiver(BALSReceiver):
         Args:
             means: E[x] (B, K, T), in the true rotation.
             energies: the sums of E|x|² (B, K).
-            earlier: the second result of `first_fit`, or of this, for the same frames.
+            earlier: the state that `first_fit` or `refit` last returned for the same frames.
         """
         channel = updates.channel(correlate(batch.samples, means), expected_gram(means, energies))
         factors = Factors(
@@ -144,11 +149,13 @@ class RefinedReceiver(BALSReceiver):
         factors: Factors,
         frames: Step,
         likeliest: Tensor | None = None,
-        mean_turn: Tensor | None = None,
+        mean_rotation: Tensor | None = None,
     ) -> Solution:
-        """The result, given each user's likeliest and mean rotation (B, K, 1), if still open."""
+        """The result. Each user's likeliest and mean rotation (B, K, 1) are applied if given."""
         channels = self._final_channels(state, factors, frames, likeliest)
-        return joined(factors, channels if mean_turn is None else channels.scaled(mean_turn))
+        if mean_rotation is not None:
+            channels = channels.scaled(mean_rotation)
+        return joined(factors, channels)
 
     def _final_channels(
         self, state: EMState, factors: Factors, frames: Step, rotation: Tensor | None = None
@@ -156,9 +163,10 @@ class RefinedReceiver(BALSReceiver):
         """H and G of the last round. A user's stage 2 gets Phi with the `rotation` taken out."""
         if not self._has_own_stage2:
             return state.channels
-        turn = torch.ones_like(factors.symbols[..., :1]) if rotation is None else rotation
-        factors = factors._replace(channel=state.channel * turn.unsqueeze(-1))
-        return self._second_stage(factors.Phi, frames.after(factors)).scaled(turn.conj())
+        if rotation is None:
+            rotation = torch.ones_like(factors.symbols[..., :1])
+        factors = factors._replace(channel=state.channel * rotation.unsqueeze(-1))
+        return self._second_stage(factors.Phi, frames.after(factors)).scaled(rotation.conj())
 
     def _rounds(self, batch: Batch, updates: LeastSquares) -> EMStep:
         separate = partial(self._separate, updates=updates, noise_share=None, weighted=True)

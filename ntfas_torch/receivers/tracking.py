@@ -42,8 +42,8 @@ class TrackingReceiver(Receiver):
        once more without decisions. Keep the result that explains the frame best.
     5. Resolve each user's phase ambiguity with the reference symbols.
 
-    The channels are those at the start of the last slot. `estimate.symbols` have the offsets
-    removed, and `estimate.cfo` (..., K) holds them. `estimate.llr` is as for `RefinedReceiver`.
+    The channels are those at the start of the last slot. `estimate.cfo` (..., K) holds the offsets,
+    which are removed from `estimate.symbols`. `estimate.llr` is as for `RefinedReceiver`.
     `estimate.converged` is false if the result does not explain the frame, as happens beyond the
     limits, or if the frame is too short and noisy for the result to be checked.
 
@@ -106,13 +106,12 @@ class TrackingReceiver(Receiver):
             )
 
     def workspace(self, system: System) -> int:
-        """About how many complex entries it holds for each frame at its peak, beyond Y."""
         users, unknowns = system.users, self._curves[0].shape[1] * system.ris_elements
         search = 4 * len(offset_grid(self.max_cfo)) * users**3
         symbols = users * system.symbols * (2 * len(self.constellation.points) + 12)
         fit = (2 * system.blocks + 3 * users) * unknowns**2
         fit += 12 * users * (self._slots * system.ris_elements + 2 * system.rows)
-        # A later attempt works on a copy of its frames.
+        # A restart works on a copy of its frames.
         return system.rows * system.symbols + symbols + max(search, fit)
 
     def first_fit(self, batch: Batch, updates: LeastSquares) -> tuple[Solution, TrackState]:

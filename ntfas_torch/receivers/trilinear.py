@@ -1,4 +1,4 @@
-"""The competing receiver: trilinear alternating least squares over H, G and X."""
+"""The receiver that the paper compares with: trilinear alternating least squares."""
 
 import warnings
 from functools import cached_property, partial
@@ -72,17 +72,19 @@ class _State(NamedTuple):
 
 
 class TrilinearReceiver(nn.Module):
-    """Alternates H, G and X in Y[j] = S_j H diag(Theta[j]) G diag(C[j]) X, from a random start.
+    """Trilinear alternating least squares (TALS), the receiver that the paper compares with.
 
-    It stops, restarts, scales by the reference and extends to unsounded ports as `BALSReceiver`
-    does. Three factors also have local minima in H and G, which are a further cause to restart.
+    From a random start, it updates H, G and X in turn in Y[j] = S_j H diag(Theta[j]) G diag(C[j])
+    X. It stops, restarts, scales by the reference and extends to unsounded ports as `BALSReceiver`
+    does. It also restarts if H and G end in a local minimum.
 
-    Its frames must be sent under its own protocol, `receiver.schedule`. Those of NTFAS have the
-    same size but other ports, phases and codes, and draw a warning.
+    Its frames must be sent under its own protocol, `receiver.schedule`. Frames of the paper's
+    protocol have the same size but other ports, phases and codes, and cause a warning.
 
     Args:
-        schedule: a `SlotSchedule`, or the NTFAS `Schedule` whose sizes to compete at.
-        protocol: "npf" or "pf", with a `Schedule`.
+        schedule: a `SlotSchedule`, or a `Schedule` from which only the sizes are taken.
+        protocol: needed with a `Schedule`. "npf" is the nested PARAFAC2 protocol, and "pf" is the
+            PARAFAC (parallel factor) protocol.
 
     Example:
         >>> receiver = TrilinearReceiver(frames.schedule, protocol="npf")
@@ -116,7 +118,7 @@ class TrilinearReceiver(nn.Module):
 
     @isolated
     def forward(self, received: Any, reference: Any) -> Estimate:
-        """Y (..., blocks, slots, M, T) and the known first columns of X (..., K, R)."""
+        """Estimate X, H and G from Y (..., blocks, slots, M, T) and the reference (..., K, R)."""
         users = self.schedule.codes.shape[1]
         received = as_complex(received)
         try:
@@ -130,11 +132,11 @@ class TrilinearReceiver(nn.Module):
 
     @cached_property
     def modelled_effects(self) -> dict[str, float]:
-        """It allows for none."""
+        """Empty, because this receiver models no effect."""
         return {}
 
     def workspace(self, system: System) -> int:
-        """The complex entries that one frame takes at the peak, beside Y and without gradients."""
+        """The peak memory for one frame, in complex numbers, without Y and without gradients."""
         normal = system.ris_elements**2 * max(system.users**2, len(self.schedule.sounded_ports))
         return working_entries(system) + 4 * normal
 
@@ -193,7 +195,7 @@ class TrilinearReceiver(nn.Module):
             fit = detect(data.samples, adjoint, look_ahead=look_ahead)
             correlation = correlation if fit.correlation is None else fit.correlation
             residual = (data.energy - inner(fit.symbols, fit.matched)).clamp_min(0)
-            # H and G can still be moving when X is at rest.
+            # H and G can still change after X has converged.
             change = inner(row_gram(adjoint - state.adjoint), gram)
             change = change + fit.fitted_energy(fit.symbols - state.symbols)
             previous = state.change if index > 1 else None
@@ -217,7 +219,7 @@ def _slot_schedule(schedule: Any, protocol: str | None) -> SlotSchedule:
     if not isinstance(schedule, Schedule) or protocol is None:
         raise InputError(
             'A trilinear receiver needs a Schedule with protocol="npf" or "pf", or a SlotSchedule '
-            "without."
+            "without a protocol."
         )
     return design_slot_schedule(protocol, schedule, schedule.symbols)
 
@@ -228,15 +230,16 @@ def _misfit(data: _Data, state: _State, unknowns: int) -> Misfit:
 
 
 def _warn_of_another_protocol(data: _Data, state: _State, unknowns: int) -> None:
-    """Warn if in most of the first frames a free A explains half as much again as the model."""
+    """Warn if an unstructured A explains 50% more than the model, in most of the first frames."""
     first = torch.arange(min(len(data.energy), 8), device=data.energy.device)
     found = _misfit(frames_of(data, first), frames_of(state, first), unknowns)
     fitted = (data.energy - state.residual)[first]
     is_foreign = found.exceeds(_SUSPICIOUS_DEVIATIONS) & (found.excess > fitted / 2)
     if 2 * is_foreign.sum() > len(first):
         warnings.warn(
-            f"These frames are far from the trilinear model. {_OWN_PROTOCOL} If they are, a "
-            "direct link, an offset or motion is too strong for it.",
+            f"These frames are far from the trilinear model. {_OWN_PROTOCOL} If you did send them "
+            "that way, then a direct link, a frequency offset or motion is too strong for this "
+            "receiver.",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -23,7 +23,7 @@ from ntfas_torch.solvers.turbo.soft_bits import bit_ratios, point_scores, symbol
 class TurboReceiver(Receiver):
     """Decodes another receiver's symbols, and then uses the decoded words as pilots.
 
-    1. Decode each word from the base receiver's likelihood ratios.
+    1. Decode each code word from the base receiver's log-likelihood ratios.
     2. Where none of a user's words passes its checks, rotate the symbols and decode again.
     3. Fit the channels to the words that passed and to soft symbols for the others, and detect X.
     4. In frames with a word that failed, decode that word again and go back to step 3.
@@ -32,9 +32,11 @@ class TurboReceiver(Receiver):
     whether each word passed. `symbols` and `llr` are those of the last detection, before decoding.
 
     Args:
-        base: a `RefinedReceiver` or a `TrackingReceiver`. A `Schedule` stands for the former.
+        base: a `RefinedReceiver` or a `TrackingReceiver`. If you give a `Schedule`, a
+            `RefinedReceiver` is built from it.
         modulation: as for `RefinedReceiver`, if `base` is a schedule.
-        code: "ldpc", a `Code` or its class, or the `CodedLink` that the frames were sent with.
+        code: "ldpc" (the low-density parity-check code of 5G), a `Code` or its class, or the
+            `CodedLink` that the frames were sent with.
         code_rate: such as 0.5 or "1/2".
         passes: how often step 3 runs at most.
         turns: how many rotations step 2 tries at most.
@@ -79,7 +81,7 @@ class TurboReceiver(Receiver):
         return dict(self.base.modelled_effects)
 
     def link(self, data_symbols: int) -> CodedLink:
-        """The words of a frame with T - R = `data_symbols`."""
+        """How the code words fill a frame with T - R = `data_symbols`."""
         sizes = self.schedule.users, data_symbols, self.constellation.bits_per_symbol
         if isinstance(link := self.code, CodedLink):
             if (made_for := (link.users, link.data_symbols, link.bits_per_symbol)) != sizes:
@@ -96,7 +98,6 @@ class TurboReceiver(Receiver):
         self.base.check_symbols(symbols)
 
     def workspace(self, system: System) -> int:
-        """The complex entries that a frame takes at the peak, beyond Y."""
         posteriors = 3 * system.users * len(self.constellation.points) * system.symbols
         decoding = 2 * self.link(system.symbols - system.references).workspace()
         own = system.rows * system.symbols + posteriors + decoding  # later passes copy their Y
@@ -134,18 +135,18 @@ class TurboReceiver(Receiver):
         detected = self._detected(batch, solution)
         llr = None if solution.llr is None else solution.llr.flatten(0, 1)[:, references:]
         words = aid.decode(detected, aid.unknown(detected), llr)
-        detected, words, turn = aid.search(detected, words, self.turns)
+        detected, words, rotation = aid.search(detected, words, self.turns)
         solution = improved(batch, fit, detected, words, self.passes)
 
         assert solution.decoded is not None
         shape = batch.reference.shape[:2]
         # Where no word passed, the mean of the rotation minimises the channels' squared error.
-        turn = torch.where(solution.decoded.any(-1), 1, turn.view(shape)).unsqueeze(1)
+        rotation = torch.where(solution.decoded.any(-1), 1, rotation.view(shape)).unsqueeze(1)
         detected = self._detected(batch, solution)
         scores = point_scores(self.constellation, detected.symbols, detected.variance)
         return solution._replace(
-            user_to_ris=solution.user_to_ris * turn,
-            direct=None if solution.direct is None else solution.direct * turn,
+            user_to_ris=solution.user_to_ris * rotation,
+            direct=None if solution.direct is None else solution.direct * rotation,
             llr=bit_ratios(self.constellation, scores).unflatten(0, shape),
         )
 

@@ -30,7 +30,7 @@ class UnrolledBALS(CheckpointKind):
         for prefix, part in receiver.named_modules():
             if any(part is each for each in added):  # it was not trained, and keeps its weights
                 weights |= part.state_dict(prefix=f"{prefix}.")
-        if receiver.own_parts():  # then weights that do not fit are a matter of the user's classes
+        if receiver.own_parts():  # this route explains weights that do not fit the user's classes
             replace(stored, weights=weights, calibrated=None).load_into(receiver)
         else:
             receiver.load_state_dict(weights)

@@ -22,10 +22,11 @@ _Folder = str | PathLike[str]
 def load_results(
     folder: _Folder | Iterable[_Folder], *others: _Folder, pool_seeds: bool = False
 ) -> Results:
-    """The results of the runs in and below the folders, read into memory.
+    """Read the results of the runs in these folders and their subfolders.
 
-    Several runs are merged as `ntfas-report` does it. A report's folder stands for the runs that
-    it was made from, as they are today.
+    Several runs are merged as by `ntfas-report`. With `pool_seeds`, runs that differ only in their
+    seed are combined into one. For the folder of a report, this reads the runs that the report was
+    made from, in their present state.
     """
     given = (
         [*folder, *others]

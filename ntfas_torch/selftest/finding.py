@@ -1,4 +1,4 @@
-"""One measured deviation, and how large it may be."""
+"""One measurement of the self-test, with its limit, and the helpers that all tests share."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -23,7 +23,7 @@ class Finding(NamedTuple):
 
     @property
     def passed(self) -> bool:
-        return self.size <= self.limit  # which NaN is not
+        return self.size <= self.limit  # false for NaN, so a NaN fails
 
     def __str__(self) -> str:
         relation = "at most" if self.passed else "MUST BE at most"
@@ -34,7 +34,7 @@ Probe = Callable[[], Iterable[Finding]]
 
 
 def on_host(values: Any) -> np.ndarray:
-    """In double precision, so that no verdict rests on the device's arithmetic."""
+    """The values as a NumPy array in double precision, so that the device does not judge itself."""
     array = values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
     return array.astype(np.promote_types(array.dtype, np.float64))
 
@@ -48,13 +48,13 @@ def deviation(found: Any, expected: Any) -> float:
 
 
 def decibels(ratio: Any) -> float:
-    """Of the mean."""
+    """The mean of the ratios, in dB."""
     return float(10 * np.log10(on_host(ratio).mean()))
 
 
 @contextmanager
 def silence() -> Iterator[None]:
-    """Without the notices and warnings of a whole run."""
+    """Suppress all output and warnings."""
     quiet = warnings.catch_warnings(action="ignore")
     with redirect_stdout(StringIO()), redirect_stderr(StringIO()), quiet:
         yield

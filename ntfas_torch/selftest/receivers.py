@@ -23,11 +23,11 @@ _NEEDS: dict[str, dict[str, Any]] = {"turbo": {"code": "ldpc"}, "pilots": {"syst
 _MOST_BER = 0.01
 _DB_FROM_BOUNDS = 1.5
 _DB_FROM_CPU = 0.1
-"""Rounding can end a frame's iterations one earlier or later, which moves it by less."""
+"""Rounding can make a frame stop one iteration earlier or later, which changes its NMSE by less."""
 
 
 def receiver(name: str, device: torch.device) -> Iterator[Finding]:
-    """Nothing is found for a receiver that needs a library which is not installed."""
+    """Test one receiver. It is skipped if it needs a library that is not installed."""
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         needs = _surveyed(Path(folder), device) if name == "site" else _NEEDS.get(name, {})
         yield from _compare(name, device, needs)

@@ -1,4 +1,4 @@
-"""All probes in their order, and those of what follows a receiver."""
+"""The list of self-tests, and those of link design, scoring, evaluation and training."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -89,7 +89,7 @@ def scoring(device: torch.device) -> Iterator[Finding]:
 
 
 def evaluation(device: torch.device) -> Iterator[Finding]:
-    """A whole run with its files: on a CPU in two workers, against one in other batches."""
+    """Compare a whole stored run, in two workers on a CPU, with a run in other batches."""
     run = partial(evaluate, receivers=["fast", "crb"], snr_db=SNR_DB, frames=256, device=device)
     with TemporaryDirectory(ignore_cleanup_errors=True) as folder, silence():
         run(output=folder, batch_size=64, workers=2 if device == CPU else 1)

@@ -1,4 +1,4 @@
-"""Dense antennas: from the sounded ports to all of them, by the port covariance."""
+"""Dense antennas: estimating the ports that no block reads, from the port covariance."""
 
 import numpy as np
 import torch
@@ -9,17 +9,17 @@ from ntfas_torch.linalg import energy, inner, inverse, positive, real_diagonal, 
 
 
 class PortExtension:
-    """The linear MMSE estimate H = R[:,s] (R[s,s] + diag(e))^-1 H_s, column by column.
+    """The linear MMSE estimate H = Sigma[:,s] (Sigma[s,s] + diag(e))^-1 H_s, column by column.
 
-    The error variance e is a number for each column, over the visits of each port. So one
-    eigendecomposition, taken here, serves every column of every frame, and those of D likewise.
+    The error variance e is one number for each column, divided by the visits of each port. So a
+    single eigendecomposition, computed here, serves every column of H and D in every frame.
 
     Args:
-        covariance: R (N, N).
+        covariance: the port covariance Sigma (N, N).
         sounded: the indices s of the sounded ports.
         phases: (slots, Nr), the RIS phases that a port sees in one visit.
         visits: the code energy that reaches each sounded port.
-        direct_link: whether D was fitted too, so that H rests on the phases less their mean.
+        direct_link: whether D was fitted too. H was then fitted to the phases minus their mean.
     """
 
     def __init__(
@@ -35,7 +35,8 @@ class PortExtension:
         values, vectors = np.linalg.eigh(
             covariance[np.ix_(sounded, sounded)] * root * root[:, None]
         )
-        # Negative eigenvalues are rounding, and show how far small positive ones can be trusted.
+        # Negative eigenvalues are rounding errors. Their size shows how far the small positive ones
+        # can be trusted.
         self._values = values - 2 * values.min(initial=0) + 1e-15 * values[-1]
         self._analysis = vectors.conj().T * root
         self._synthesis = covariance[:, sounded] @ self._analysis.conj().T
@@ -52,7 +53,7 @@ class PortExtension:
             torch.as_tensor(table, dtype=ris_to_bs.dtype, device=ris_to_bs.device)
             for table in (self._analysis, self._synthesis, self._overlap, self._values)
         )
-        # R holds up to a factor for each column, which is moved to G here.
+        # Each column of H has the covariance Sigma only up to a factor, which is moved to G here.
         column_power = energy(ris_to_bs.mT, 1) / self._sounded_power
         reach = positive(column_power[:, :, None] * energy(symbols, 1)[:, None]).sqrt()
         information = overlap * row_gram(user_to_ris * reach)
@@ -64,7 +65,7 @@ class PortExtension:
 
         direct = solution.direct
         if direct is not None:
-            # D is the mean of Phi less H diag(mean of Theta) G, and has the errors of both.
+            # D is the mean of Phi minus H diag(mean of Theta) G, and has the errors of both.
             mean = torch.as_tensor(self._mean_phases, dtype=direct.dtype, device=direct.device)
             leak = user_to_ris * (mean * positive(column_power).sqrt()).unsqueeze(-1)
             noise_gain = inner(leak.mT, (covariance @ leak).mT, 1).abs()

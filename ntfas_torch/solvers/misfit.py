@@ -13,7 +13,7 @@ from torch import Tensor
 from ntfas_torch.linalg import energy, inverse, real_diagonal, row_gram, whitener
 
 _RIDGE = 1e-4
-"""As a share of a user's energy. Short frames of few points often have dependent rows in X."""
+"""As a share of a user's energy. Short frames of a small constellation often make X singular."""
 
 
 class Misfit(NamedTuple):
@@ -32,7 +32,7 @@ class Misfit(NamedTuple):
 def free_adjoint(correlation: Tensor, gram: Tensor, model: Tensor) -> Tensor:
     """A^H = (X X^H)^-1 X Y^H (B, K, I*P*M) of the free A, from `correlate(Y, X)` and X X^H.
 
-    What dependent rows of X leave open is taken from the `model`'s A^H.
+    If the rows of X are dependent, the undetermined part is taken from the `model`'s A^H.
     """
     unexplained = correlation.conj_physical() - gram @ model
     return model + inverse(gram, _RIDGE * real_diagonal(gram)) @ unexplained
@@ -47,11 +47,11 @@ def misfit(
     Args:
         total: |Y|² (B,).
         correlation: `correlate(Y, X)`.
-        unknowns: those of the model of A.
+        unknowns: the number of unknowns in the model of A.
     """
     (_, users, rows), length = adjoint.shape, symbols.shape[-1]
     gram = row_gram(symbols)
-    # The free A itself is avoided, since dependent rows of X would leave only rounding in it.
+    # The free A is never formed, since dependent rows of X would fill it with rounding errors.
     to_orthonormal = whitener(gram)
     explained = to_orthonormal.bmm(correlation.conj_physical())
     rounding = 16 * torch.finfo(total.dtype).eps * total

@@ -16,7 +16,9 @@ _OWN_NAME = "mine"
 
 
 def train(model: Any = None, **options: Any) -> Training:
-    """Do what `ntfas-train` does. Each of its options is a keyword, with a dict for a group.
+    """Train a receiver, as `ntfas-train` does.
+
+    Each option of the command is a keyword argument, and a group of options is a dict.
 
     Without `output`, nothing is left on disk. Bad options raise `ValueError`.
 

@@ -24,17 +24,18 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, repr=False)
 class Training:
-    """A finished run. The tables are lists of dicts, ready for `pandas.DataFrame`.
+    """The result of `train`. The tables are lists of dicts, ready for `pandas.DataFrame`.
 
     Attributes:
-        receiver: with the weights of `best_step`, on the CPU and in evaluation mode.
+        receiver: the trained receiver, on the CPU and in evaluation mode.
+        best_step: the step with the best validation, whose weights `receiver` has.
         schedule: the one to send frames under.
         calibrated: that schedule with the learned Theta, for any receiver, if one was learned.
         curve: the rows of `metrics.csv`, one for each validation. The first is before training.
-        residuals: the rows of `residuals.csv`: for each `layer` and `snr_db`, the misfit
-            |Y - A X|² / |Y|² in dB if the receiver stops there, `untrained_db` and `trained_db`.
-        forecast: the rows of `forecast.csv`, after the survey of a site: the `nmse_db` to expect
-            for each number of `slots` and `snr_db`.
+        residuals: the rows of `residuals.csv`, one for each `layer` and `snr_db`. `untrained_db`
+            and `trained_db` are |Y - A X|² / |Y|² in dB if the receiver stops after that layer.
+        forecast: the rows of `forecast.csv`, after the survey of a site. `nmse_db` is the
+            normalised mean squared error to expect for each number of `slots` and `snr_db`.
     """
 
     receiver: Any
@@ -47,7 +48,7 @@ class Training:
     forecast: list[dict[str, Any]] = field(default_factory=list)
 
     def save(self, path: Path | str, *, overwrite: bool = False) -> None:
-        """Write a checkpoint that serves wherever the run's `best.ckpt` does."""
+        """Write a checkpoint that can be used in place of the run's `best.ckpt`."""
         save_entry(path, self._entry, overwrite)
 
     def __repr__(self) -> str:

@@ -1,7 +1,8 @@
-"""What the modulation says of detected symbols z = x + noise: scale, posteriors and bit odds.
+"""Soft decisions on detected symbols z = x + noise: their scale, posteriors and likelihood ratios.
 
-A constellation that looks the same under S rotations leaves those open. The data symbols are
-judged in whichever rotation they arrive, and only the reference says which one that is.
+A constellation that looks the same under S rotations has an S-fold phase ambiguity. Soft decisions
+are made in whichever rotation the symbols arrive. Only the reference symbols show which one that
+is.
 """
 
 import warnings
@@ -24,8 +25,8 @@ _LEAST_LOG_ODDS = -40.0
 class Beliefs(NamedTuple):
     """Posterior probabilities."""
 
-    points: Tensor  # (B, K, Q, T): of each point, as the symbols arrive
-    rotations: Tensor  # (B, K, S): that user k arrives turned by 2 pi s / S
+    points: Tensor  # (B, K, Q, T): of each point, in the rotation in which the symbols arrive
+    rotations: Tensor  # (B, K, S): that user k arrives rotated by 2 pi s / S
 
 
 class Alphabet:
@@ -41,11 +42,12 @@ class Alphabet:
             return torch.as_tensor(values, dtype=dtype, device=like.device)
 
         self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order))
-        self._twice_unturned = 2 * self.turns.conj_physical()
+        self._twice_conjugates = 2 * self.turns.conj_physical()
         self._power_law = _power_law(points, self.order)
         self._energy_spread = float(np.var(np.abs(points) ** 2))
         self._moments = table(np.stack([points.real, points.imag, np.abs(points) ** 2]))
-        # (S, 2b, Q): under rotation s, whether the point that arrives as q was sent with a 1, a 0.
+        # (S, 2b, Q): whether the point that arrives as q under rotation s was sent with each bit
+        # equal to 1 (the first b rows) or to 0 (the others).
         bits = constellation.bit_table[np.argsort(constellation.rotated_labels)]
         self._bit_masks = table(np.concatenate([bits, 1 - bits], -1).transpose(0, 2, 1))
 
@@ -54,9 +56,9 @@ class Alphabet:
     ) -> Tensor:
         """Each user's complex factor g (B, K, 1) in z = g x + noise of `variance` (B, K, 1).
 
-        The reference gives one estimate. The symbols' power and S-th power give another, up to a
-        rotation. They are blended by their precisions, so the better one always prevails. If
-        they disagree for most users, a warning says so. Only `judged` (B,) frames count as such.
+        The reference symbols give one estimate. The mean of |z|² and of the S-th power of z give
+        another, up to a rotation. The two are averaged, weighted by their inverse variances. If
+        they disagree for most users, a warning says so. Only the `judged` (B,) frames can cause it.
         """
         length, known = symbols.shape[-1], reference.shape[-1]
         known_energy = energy(reference, 1).unsqueeze(-1)
@@ -65,17 +67,17 @@ class Alphabet:
         level = positive(signal).sqrt()
         symbols, noise = symbols * level.reciprocal(), positive(variance / level.square())
         gain = reference_correlation(symbols, reference) / known_energy
-        gain_doubt = noise / (2 * known_energy)
+        gain_variance = noise / (2 * known_energy)
 
         spread = self._energy_spread * (1 - known / length)
-        size_doubt = (spread + 2 * noise + noise.square()) / (4 * length)
+        size_variance = (spread + 2 * noise + noise.square()) / (4 * length)
         size = positive(squared_magnitude(gain)).sqrt()
-        _check_units(size, gain_doubt + size_doubt, judged)
-        size = size + (1 - size) * gain_doubt / (gain_doubt + size_doubt)
+        _check_units(size, gain_variance + size_variance, judged)
+        size = size + (1 - size) * gain_variance / (gain_variance + size_variance)
 
         phase = unit_phase(gain)
-        offset, phase_doubt = self._blind_phase(symbols * phase.conj(), noise)
-        offset = offset * gain_doubt / (gain_doubt + phase_doubt)
+        offset, phase_variance = self._blind_phase(symbols * phase.conj(), noise)
+        offset = offset * gain_variance / (gain_variance + phase_variance)
         return level * size * phase * torch.exp(1j * offset)
 
     def beliefs(self, symbols: Tensor, variance: Tensor, reference: Tensor) -> Beliefs:
@@ -84,7 +86,7 @@ class Alphabet:
         correlation = reference_correlation(symbols, reference)
         return Beliefs(
             _probabilities(self.constellation.closeness(symbols, precision), -2),
-            _probabilities(precision * (correlation * self._twice_unturned).real, -1),
+            _probabilities(precision * (correlation * self._twice_conjugates).real, -1),
         )
 
     def check(
@@ -93,7 +95,7 @@ class Alphabet:
         """Warn if the frames seem to be of another modulation. The host waits for the device.
 
         Args:
-            symbols: z (B, K, T), scaled and turned onto the points, with noise of `variance`.
+            symbols: z (B, K, T), scaled and rotated onto the points, with noise of `variance`.
             judged: (B,), the frames in which z has no other error than that noise. By default all.
         """
         warn_of_other_modulation(self.constellation, symbols, variance, reference, judged)
@@ -116,10 +118,10 @@ class Alphabet:
         return (ones - zeros).mT
 
     def _blind_phase(self, symbols: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The turn (B, K, 1) that best fits unit-power symbols to the points, and its variance."""
+        """The angle (B, K, 1) of unit-power symbols against the points, and its variance."""
         order, (weight, centre, floor, slope) = self.order, self._power_law
         blur = torch.sinh((order**2 / 2 * noise).clamp_max(20))
-        doubt = (floor + slope * blur) / (order**2 * symbols.shape[-1])
+        variance = (floor + slope * blur) / (order**2 * symbols.shape[-1])
 
         real, imag = torch.view_as_real(symbols).movedim(-1, 0).contiguous()
         power = real.square() + imag.square()
@@ -127,17 +129,18 @@ class Alphabet:
         angle = order * torch.atan2(imag, real.masked_fill(power < floored, 1))
         sizes = floored ** (weight / 2)
         moment = torch.complex((sizes * angle.cos()).sum(-1), (sizes * angle.sin()).sum(-1))
-        turn = unit_phase(moment * centre.conjugate()).angle() / order
-        return turn.unsqueeze(-1), doubt
+        offset = unit_phase(moment * centre.conjugate()).angle() / order
+        return offset.unsqueeze(-1), variance
 
 
 def _power_law(points: np.ndarray, order: int) -> tuple[int, complex, float, float]:
-    """What the S-th power estimator of the phase needs to know of the points.
+    """The constants of the S-th power phase estimator for these points.
 
-    It averages |z|^w exp(j S angle(z)). Returned are w, the mean of that over the points, and the
-    two terms of the estimator's variance: one from the points, and a factor for the noise.
+    The estimator averages |z|^w exp(j S angle(z)). This returns w, the mean of that expression over
+    the points, and the two terms of the estimator's variance: one that the points cause, and a
+    factor for the noise.
     """
-    weight = min(order, 4)  # |z|^16 would let a few noisy symbols decide
+    weight = min(order, 4)  # with |z|^16, a few noisy symbols would dominate the mean
     features = np.abs(points) ** weight * np.exp(1j * order * np.angle(points))
     centre = complex(features.mean())
     strength = max(abs(centre) ** 2, 1e-6)
@@ -146,22 +149,22 @@ def _power_law(points: np.ndarray, order: int) -> tuple[int, complex, float, flo
     return weight, centre, (scatter + (abs(centre) < 1e-3)) / strength, slope / strength
 
 
-def _check_units(size: Tensor, doubt: Tensor, judged: Tensor | None) -> None:
-    """Warn if the data's level over the reference's, `size`, is far from 1 for most users."""
-    is_off = (size - 1).abs() > 0.15 + 3 * doubt.sqrt()
+def _check_units(size: Tensor, variance: Tensor, judged: Tensor | None) -> None:
+    """Warn if `size`, the data's amplitude over the reference's, is far from 1 for most users."""
+    is_off = (size - 1).abs() > 0.15 + 3 * variance.sqrt()
     if judged is not None:
         is_off = is_off & judged[:, None, None]
     if is_readable(size) and is_off.float().mean() > 0.5:
         warnings.warn(
             "In the units of the reference, the symbols do not have unit mean energy, so the "
-            "refined estimate is off. Scale the reference to the points of the modulation.",
+            "refined estimate is inaccurate. Scale the reference to the points of the modulation.",
             AccuracyWarning,
             stacklevel=2,
         )
 
 
 def _probabilities(log_odds: Tensor, dim: int) -> Tensor:
-    """Softmax with a floor. It works in place, so `log_odds` is used up."""
+    """Softmax with a floor. It works in place, and so overwrites `log_odds`."""
     odds = log_odds.sub_(log_odds.detach().amax(dim, keepdim=True))
     odds = odds.clamp_min_(_LEAST_LOG_ODDS).exp_()
     return odds * odds.sum(dim, keepdim=True).reciprocal()

@@ -1,4 +1,4 @@
-"""Whether frames are of the modulation that a receiver was told. A wrong one fails in silence."""
+"""The warning that frames seem to have another modulation than the receiver was given."""
 
 import warnings
 
@@ -12,7 +12,7 @@ from ntfas_torch.model.constellation import Constellation
 _FRAMES_LOOKED_AT = 8
 _SYMBOLS_LOOKED_AT = 256
 _TYPED = 1e-3
-"""A squared distance that points typed with two decimals stay below."""
+"""Points that were typed with two decimals are within this squared distance of the exact ones."""
 
 
 @torch.no_grad()
@@ -23,7 +23,7 @@ def warn_of_other_modulation(
     reference: Tensor | None = None,
     judged: Tensor | None = None,
 ) -> None:
-    """The arguments are those of `Alphabet.check`. A few frames speak for all.
+    """The arguments are those of `Alphabet.check`. Only the first few frames are examined.
 
     Without a `reference`, all `symbols` are data.
     """
@@ -37,8 +37,9 @@ def warn_of_other_modulation(
     cause = cause or _of_data(constellation, data, variance)
     if cause:
         warnings.warn(
-            f"{cause} of modulation={constellation.name}, so the estimate may be far off. Give the "
-            "receiver the frames' own modulation. Scale the reference to it, if its units differ.",
+            f"{cause} of modulation={constellation.name}, so the estimate may be wrong. Give the "
+            "receiver the modulation that the frames were sent with. If it is the right one, "
+            "scale the reference to its points.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -52,7 +53,7 @@ def _of_reference(constellation: Constellation, reference: Tensor) -> str | None
 
 
 def _of_data(constellation: Constellation, data: Tensor, variance: Tensor) -> str | None:
-    """What most users show. The margins are wide, and grow as the symbols become few."""
+    """What is wrong with most users' data, if anything. Fewer symbols get wider margins."""
     if data.numel() == 0:
         return None
     length, size = data.shape[-1], len(constellation.points)
@@ -61,9 +62,10 @@ def _of_data(constellation: Constellation, data: Tensor, variance: Tensor) -> st
     is_far = distance.mean(-1) > variance[..., 0] * (2 + 40 / length) + _TYPED
     if _most(is_far):
         return "The symbols lie far from the points"
-    # QPSK lies on the points of 16-PSK. Chance leaves half of them unused once in 10^6 users.
+    # QPSK lies on the points of 16-PSK, so unused points are a sign too. By chance, only one user
+    # in 10^6 leaves half of the points unused.
     used = distance.new_zeros(*distance.shape[:-1], size).scatter_(-1, labels, 1).sum(-1)
-    is_sharp = variance[..., 0] < 1 / size  # else noise has a say in which points are hit
+    is_sharp = variance[..., 0] < 1 / size  # with more noise, the decisions spread over all points
     if length >= size + 20 and _most(is_sharp & (used <= size / 2)):
         return "The symbols use at most half of the points"
     return None

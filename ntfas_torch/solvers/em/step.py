@@ -1,7 +1,8 @@
-"""Expectation-maximisation over the alphabet: fit the channels to soft symbols, and detect again.
+"""One EM round: fit the channels to the soft symbols, and detect the symbols again.
 
-The channel that H and G give has few unknowns, and so detects best where the model holds. Where it
-does not, that channel mixes the users. Such frames are detected with a free A instead.
+The channel that H and G give has few unknowns, so it detects best where the model holds. Where the
+model does not hold, that channel mixes the users. Such frames are detected with a free A, which is
+a matrix with no structure.
 """
 
 from collections.abc import Callable
@@ -21,21 +22,21 @@ from ntfas_torch.solvers.misfit import free_adjoint, misfit
 
 _MISFIT_DEVIATIONS = 8.0
 _LOST_SHARE = 0.25
-"""If stage 1 leaves this share of the signal, rounds may well draw a row to the wrong user."""
+"""If stage 1 leaves this share of the signal unexplained, EM may confuse one user with another."""
 _SETTLED = 0.05
-"""What a further round may still move the fit by, in units of the noise variance."""
+"""EM stops when another round would change the fit by less than this, in noise variances."""
 _LEAST_RATE = 1e-3
-"""Beliefs can be sure and wrong, so a large step is followed by another round all the same."""
+"""Confident decisions can be wrong, so a large change is always followed by another round."""
 
 
 class EMData(NamedTuple):
-    """What stays as it is over the rounds."""
+    """The values that do not change from round to round."""
 
     samples: Tensor  # Y (B, I*P*M, T)
     reference: Tensor  # (B, K, R)
     noise_variance: Tensor  # (B,)
     follows_model: Tensor  # (B,), whether H and G explain all but noise
-    is_lost: Tensor  # (B,), whether not even Phi comes close
+    is_lost: Tensor  # (B,), whether even the unstructured Phi is far from explaining Y
 
 
 class EMState(NamedTuple):
@@ -118,14 +119,14 @@ class EMStep:
             adjoint = torch.where(follows, adjoint, free_adjoint(correlation, gram, adjoint))
         fit = detect(known.samples, adjoint)
 
-        # Outside the model the symbols' error is more than noise, so it is measured as well.
+        # If the model does not hold, the symbols' error is more than noise, so it is measured too.
         length = means.shape[-1]
-        doubt = (energies - energy(means, 1)).clamp_min(0).unsqueeze(-1) / length
-        measured = doubt + energy(fit.symbols - means, 1).unsqueeze(-1) / length
+        posterior_variance = (energies - energy(means, 1)).clamp_min(0).unsqueeze(-1) / length
+        measured = posterior_variance + energy(fit.symbols - means, 1).unsqueeze(-1) / length
         variance = (known.noise_variance[:, None] * real_diagonal(fit.covariance)).unsqueeze(-1)
         variance = torch.where(follows, variance, variance.maximum(measured))
         state = EMState(*channels, channel, fit.symbols, variance)
-        return state, _has_settled(state, last, doubt)
+        return state, _has_settled(state, last, posterior_variance)
 
     def _fitted(self, channel: Tensor, **options: Any) -> tuple[Channels, Tensor]:
         """H and G for Phi (B, K, N, P), and the A^H (B, K, I*P*M) that they give."""
@@ -144,11 +145,12 @@ def expected_gram(means: Tensor, energies: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _has_settled(state: EMState, last: EMState, doubt: Tensor) -> Tensor:
-    """Whether the beliefs will stay as they are (B,).
+def _has_settled(state: EMState, last: EMState, posterior_variance: Tensor) -> Tensor:
+    """Whether another round would leave the soft decisions as they are (B,).
 
-    A posterior mean follows its symbol at the rate of its variance, `doubt`, over the noise's.
+    The derivative of a posterior mean by its detected symbol is `posterior_variance` divided by the
+    noise variance.
     """
     precision = positive(state.variance).reciprocal()
     step = energy(state.symbols - last.symbols, 1).unsqueeze(-1) * precision
-    return ~((step * (doubt * precision + _LEAST_RATE)).sum((1, 2)) > _SETTLED)
+    return ~((step * (posterior_variance * precision + _LEAST_RATE)).sum((1, 2)) > _SETTLED)

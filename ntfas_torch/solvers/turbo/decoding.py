@@ -1,7 +1,4 @@
-"""Decoding symbols that have a phase ambiguity, and improving them with the decoder's output.
-
-A turn is a phase factor by which all symbols of one user may have been rotated.
-"""
+"""Decoding symbols that have a phase ambiguity, and improving them with the decoder's output."""
 
 import math
 from typing import NamedTuple
