@@ -55,6 +55,7 @@ class Constellation:
     @property
     def bits_per_symbol(self) -> int:
         """b, for a constellation of Q = 2^b points."""
+        return len(self.points).bit_length() - 1
 
     @cached_property
     def bit_table(self) -> np.ndarray:
