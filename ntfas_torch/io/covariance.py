@@ -14,7 +14,7 @@ _COVARIANCE_TOLERANCE = 1e-3
 def read_covariance(path: Paths, *, name: str | None = None) -> np.ndarray | None:
     """Read an (N, N) port covariance as complex128, Hermitian and semidefinite up to rounding.
 
-    The result is None if the file has no R, and no other `name` was asked for.
+    The result is None if the file has no variable `R`, and no other `name` was asked for.
     """
     with open_arrays(path, ("R",), {"R": name} if name else {}, prefix="covariance.") as file:
         variable = file.find("R")

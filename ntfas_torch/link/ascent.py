@@ -71,7 +71,7 @@ def _padded_starts(ports: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _turn_all(selected: Paths, phases: Tensor) -> Tensor:
-    """Turn all elements at once towards the rate's gradient, u^H (I + Heq Heq^H)^-1 Heq v^H.
+    """Rotate all elements at once towards the rate's gradient, u^H (I + Heq Heq^H)^-1 Heq v^H.
 
     One step costs as much as one element of a sweep. The steps may overshoot, so a start whose
     rate has fallen keeps its old phases.

@@ -67,7 +67,7 @@ def uniform_phase(shares: Tensor, levels: Levels) -> Tensor:
 
 
 def anchored(values: Tensor, levels: int | None) -> Tensor:
-    """`nearest_phase` of values (..., Nr), turned so that the first is 1."""
+    """`nearest_phase` of values (..., Nr), rotated so that the first is 1."""
     directions = unit_phase(values)
     turned = directions * directions[..., :1].conj()
     return turned if levels is None else nearest_phase(turned, levels)

@@ -12,7 +12,7 @@ rows, can have the same effect on Y as such a change only through dX_d = E V. So
 is at most K x K, takes the place of all the unknown symbols in the Fisher matrix.
 
 Two ports are coupled only through b and E. Two elements with orthogonal columns of Theta are
-coupled only through E. So the elements fall into Q groups of R elements each: one group for each
+coupled only through E. So the elements fall into Q groups of Z elements each: one group for each
 element if all columns of Theta are orthogonal, and otherwise a single group.
 
 Indices: f frame, q group, n port, p slot, r and s element, k, l and u user, i and j of b, d column
@@ -35,7 +35,7 @@ class Sounding(NamedTuple):
 
     phases: Tensor  # Theta (P, Nr)
     visible: Tensor  # Theta, minus its mean over the slots if an unknown D absorbs that mean
-    overlap: Tensor  # (Q, R, R), the blocks on the diagonal of visible^H visible
+    overlap: Tensor  # (Q, Z, Z), the blocks on the diagonal of visible^H visible
     code_grams: Tensor  # W (N, K, K), the sum of C[i]^H C[i] over the blocks that sound port n
     unknown_direct: bool
 
@@ -78,7 +78,7 @@ def relative_bound(
 def _channel_blocks(
     overlap: Tensor, weights: Tensor, h: Tensor, g: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The blocks aa (F, Q, N, R, R), ab (F, Q, N, R, R(K-1)) and bb (F, Q, R(K-1), R(K-1)) of
+    """The blocks aa (F, Q, N, Z, Z), ab (F, Q, N, Z, Z(K-1)) and bb (F, Q, Z(K-1), Z(K-1)) of
 
     |dA X|² = sum conj(dc[n,r,k]) overlap[r,s] weights[n,k,l] dc[n,s,l].
     """

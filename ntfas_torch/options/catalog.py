@@ -60,7 +60,7 @@ def turbo(
 ) -> TurboReceiver:
     """`TurboReceiver` on `refined` or on `tracking`.
 
-    A comparison turns `auto` into `tracking` where that receiver joins the default ones.
+    `evaluate` replaces `auto` by `tracking` if it has added that receiver to the default ones.
     """
     if coding is None:
         raise InputError(
@@ -77,7 +77,7 @@ def turbo(
 def trilinear(
     schedule: Schedule, system: System, protocol: str, ris_states: Any = None, **options: Any
 ) -> Any:
-    """A competing receiver, on its own protocol."""
+    """A trilinear receiver, with its own protocol designed for the run's sizes."""
     return TrilinearReceiver(
         design_slot_schedule(protocol, schedule, system.symbols, ris_states), **options
     )

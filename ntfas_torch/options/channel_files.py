@@ -100,9 +100,10 @@ class File(RecordedChannel):
 
 
 def covariance_from_file(options: Mapping[str, Any], channel: Channel) -> np.ndarray:
-    """The file's R, or else the covariance of its H.
+    """The covariance that the file holds, or else the sample covariance of its H.
 
-    If that file also gives the frames' channels, they are kept apart from those learned from.
+    If that file also gives the frames' channels, the covariance is learned from other realisations
+    than those that are tested.
     """
     path, names = options["path"], given_names(options["names"])
     covariance = read_covariance(path, name=names.pop("R", None))

@@ -30,7 +30,7 @@ from ntfas_torch.options.targets import build, locate
 
 _TOLERATED_DB = 2.0
 _MOST_EXCESS = 3.0
-"""How many times its own prediction the error of a fitting covariance may be, by chance."""
+"""By chance, a correct covariance may give an error up to this many times what it predicts."""
 _PROBED_ENTRIES, _MOST_PROBED = 2**20, 1024
 _TYPICAL_ENTRIES, _MOST_TYPICAL = 2**19, 64
 
@@ -120,7 +120,7 @@ def warn_if_covariance_misfits(
             "that are not sounded, and on this channel that leaves an NMSE of about "
             f"{10 * math.log10(found):+.0f} dB even without noise. Unless you are studying that "
             "mismatch, give the channel's own covariance, or draw channels that have this one "
-            "with channel=correlated, which is Correlated(R) in Python."
+            "with channel=correlated, which is Correlated(covariance) in Python."
         )
         warnings.warn(with_suggestions(message, fixes), AccuracyWarning, stacklevel=3)
 

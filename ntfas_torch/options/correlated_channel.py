@@ -29,7 +29,7 @@ def correlated_channel(
     source = own if path is not None or covariance_options is None else covariance_options
     if source["path"] is None:
         raise OptionError(
-            "channel=correlated needs the covariance of the ports. Give a file that holds R, as "
+            "channel=correlated needs the covariance of the ports. Give a file that holds it, as "
             "channel.path=FILE, or the sizes of correlated blocks, as channel.blocks=[4,4]."
         )
     return Correlated(covariance_from_file(source, Channel()))

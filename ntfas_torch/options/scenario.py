@@ -160,7 +160,7 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
         chosen={f"system.{name}": getattr(system, name) for name in automatic},
         repeatable=repeatable,
     )
-    if effects:  # one trial frame raises an effect's errors before any file is written
+    if effects:  # a test frame raises an effect's errors before any file is written
         scenario.truth(scenario.draws(0, 1, "probe")).receive(schedule, 0)
     warn_if_poor(scenario)
     return scenario

@@ -80,7 +80,7 @@ def unwrapped(option: Any) -> Any:
 
 
 def _code_digests(name: str, target: str) -> dict[str, str]:
-    """Before the slash stands what earlier releases have recorded, as in `ObjectOption`."""
+    """The part before the slash is what earlier releases recorded, as in `ObjectOption`."""
     path = plugins.file_of(target)
     home, _, attribute = target.rpartition(":" if path else ".")
     if path is not None and path.is_file():

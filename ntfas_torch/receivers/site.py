@@ -31,14 +31,15 @@ _POOR_NMSE_DB = -6
 class SiteReceiver(RefinedReceiver):
     """The refined receiver with a stage 2 that knows the site, and so needs far fewer slots.
 
-    A survey, `train("site", ...)`, has learned H and where the users' paths come from. Stage 1 and
-    the decisions are those of `RefinedReceiver`. Stage 2 then estimates only G, as a posterior mean
-    under three priors that each frame's evidence weighs: the surveyed users, few paths from
-    anywhere, and independent entries.
+    A survey, `train("site", ...)`, has learned H and the directions that the users' signals come
+    from. Stage 1 and the soft decisions are those of `RefinedReceiver`. Stage 2 then estimates only
+    G, as a posterior mean under three priors: users like the surveyed ones, a few paths from any
+    direction, and independent entries. Each prior is weighted by how well it explains the frame.
 
-    `estimate.expected_nmse` (...) is the NMSE that the receiver expects of each frame's cascade.
-    `estimate.converged` is false for a frame that the stored H does not explain. A warning says if
-    there are many such frames, or if the slots are too few for the channel at hand.
+    `estimate.expected_nmse` (...) is the normalised mean squared error that the receiver expects of
+    each frame's cascade. `estimate.converged` is false for a frame that the stored H does not
+    explain. The receiver warns if there are many such frames, or if the slots are too few for the
+    channel.
 
     Args:
         schedule: with the site's N and Nr, and any users, slots, symbols and sounding phases.
@@ -46,8 +47,8 @@ class SiteReceiver(RefinedReceiver):
         modulation: as for `RefinedReceiver`. By default that of the survey.
         priors: "all". To see what each part adds, "sparse" leaves out what the survey learned of
             the users, and "white" uses H alone.
-        trained: false leaves the estimator at its closed-form start.
-        sparse_steps: how many there are. Trained weights fix their number.
+        trained: with False, the estimator of G uses its closed-form rules and no trained weights.
+        sparse_steps: the number of steps of sparse Bayesian learning. Trained weights fix it.
         **options: those of `RefinedReceiver`, but not `stage2`.
 
     Example:
@@ -101,7 +102,10 @@ class SiteReceiver(RefinedReceiver):
     def forward(
         self, received: Any, reference: Any, *, schedule: Schedule | None = None
     ) -> Estimate:
-        """As for every receiver. The host waits for the device, unless `layers` is given."""
+        """Estimate the symbols and both channels, as `BALSReceiver` does.
+
+        On a GPU, the call waits for the device, unless `layers` is given.
+        """
         estimate = super().forward(received, reference, schedule=schedule)
         if estimate.ok.device.type == "cpu" or self.first_stage.layers is None:
             _warn_if_poor(estimate, schedule or self.schedule)
@@ -130,11 +134,11 @@ class SiteReceiver(RefinedReceiver):
     ) -> Solution:
         solution = super()._solution(state, factors, frames, likeliest, mean_turn)
         doubt: Doubt = frames.memory[SiteStage]
-        # G is the mean over each user's rotations, so doubt about the rotation adds to its error.
+        # G is the mean over each user's rotations, so an uncertain rotation adds to its error.
         kept = 1 if mean_turn is None else squared_magnitude(mean_turn[..., 0])
         errors = (doubt.errors + doubt.powers * (1 - kept)).sum(1)
         expected = errors / positive((doubt.errors + doubt.powers).sum(1)) + doubt.floor
-        # Nothing speaks for an estimate that rests on the wrong H.
+        # An estimate that is computed from the wrong H cannot be trusted at all.
         expected = torch.where(doubt.is_flagged, 1, expected.clamp_max(1))
         return solution._replace(expected_nmse=expected.detach())
 
@@ -183,7 +187,7 @@ def _check_schedule(schedule: Schedule, site: Site) -> None:
 
 
 def _warn_if_poor(estimate: Estimate, schedule: Schedule) -> None:
-    """The texts hold no figures of the frames, so that a long run gives each warning once."""
+    """The messages hold no numbers from the frames, so that a long run prints each only once."""
     assert estimate.expected_nmse is not None
     expected = estimate.expected_nmse[estimate.ok]
     is_flagged = ~estimate.converged[estimate.ok] & (expected >= 1)

@@ -109,7 +109,7 @@ def _check_same_run(folder: Path, record: Mapping[str, Any]) -> None:
     for model in set(unnamed.values()):
         log.warning(
             f"The run in {folder} does not say which GPU it used. Unless that was a {model} too, "
-            "the frames from here on are others than an unbroken run would have drawn."
+            "the frames from here on differ from those that an unbroken run would have drawn."
         )
 
 

@@ -147,7 +147,7 @@ def _warn_of_devices(pieces: Sequence[Piece]) -> None:
     if len(models) > 1:
         log.warning(
             f"These runs used {' and '.join(sorted(models))}, which draw different frames from "
-            "one seed. Their rows do not rest on the same frames."
+            "one seed. Their rows are therefore not computed from the same frames."
         )
 
 

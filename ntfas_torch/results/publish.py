@@ -81,8 +81,9 @@ def _warn_of_frames(name: str, rows: Sequence[Row], fixed_depth: bool) -> None:
     unconverged = sum(row["unconverged"] or 0 for row in rows) - failed
     if unconverged > 0 and any(row.get("expected_nmse_db") is not None for row in rows):
         log.warning(
-            f"{name} flagged {unconverged} frames, which count as they are: its stored H does not "
-            "explain them, or stage 1 did not converge. If they are many, survey the site again."
+            f"{name} flagged {unconverged} frames, which are scored like any other: its stored H "
+            "does not explain them, or stage 1 did not converge. If there are many, survey the "
+            "site again."
         )
     elif unconverged > 0 and not fixed_depth:
         log.warning(

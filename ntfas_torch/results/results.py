@@ -46,7 +46,9 @@ class Results:
     def scores(
         self, receiver: str, snr_db: float | None = None, where: Mapping[str, Any] | None = None
     ) -> np.ndarray:
-        """The records (F,) behind one row, with fields such as `nmse` and `bit_errors`.
+        """The scores of each frame behind one row, as a structured NumPy array (F,).
+
+        It has fields such as `nmse` (the normalised mean squared error) and `bit_errors`.
 
         `where` gives the swept options, as in {"system.users": 8}. An option that has only one
         value in these results may be left out, and so may `snr_db`.
@@ -76,7 +78,8 @@ class Results:
 
         Args:
             metric: `nmse`, or any column of numbers, such as `ber`, `outage` or `iterations`.
-                `NAME_cdf`, such as `nmse_cdf`, draws the distribution of a score over the frames.
+                `NAME_cdf`, such as `nmse_cdf`, draws the cumulative distribution of a score over
+                the frames.
             against: `snr_db`, `seconds` or a swept option. By default the run's first axis.
             where: a value, or a list of them, for any of `receiver`, `snr_db` and the options.
             per_user: a curve for each user, if the run has kept their scores.

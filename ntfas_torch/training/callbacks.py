@@ -38,7 +38,7 @@ class KeepResults(Callback):
         self.folder = folder
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.global_step == 0:  # training may never beat the classical start
+        if trainer.global_step == 0:  # the untrained weights may turn out to be the best
             trainer.save_checkpoint(self.folder / BEST, weights_only=True)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

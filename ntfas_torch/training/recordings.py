@@ -52,8 +52,8 @@ class Recordings:
         schedule: which all files share.
         truth: the fields of `Examples` that all files know.
         digests: of the files.
-        count: of usable frames, and
-        bad: of those whose Y, x1 or truth is zero or not finite.
+        count: the number of usable frames.
+        bad: the number of frames whose Y, x1 or truth is zero or not finite.
     """
 
     schedule: Schedule

@@ -7,9 +7,9 @@ from ntfas_torch.model.schedule import Schedule
 
 
 class TrainedSchedule(nn.Module):
-    """Turns each phase and code of `schedule` by a learned angle, which keeps its modulus.
+    """Rotates each phase and code of `schedule` by a learned angle, which keeps its modulus.
 
-    With `fixed_phases` only the codes turn, as on a surface with few states.
+    With `fixed_phases` only the codes are rotated, as is needed on a surface with few states.
     """
 
     def __init__(self, schedule: Schedule, fixed_phases: bool = False) -> None:

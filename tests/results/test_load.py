@@ -152,7 +152,7 @@ def test_two_models_of_gpu_never_pass_as_the_same_frames(tmp_path, caplog):
     assert column(load_results(seeds, pool_seeds=True), "frames") == [8]
     caplog.clear()
     load_results(gpu_runs(tmp_path / "rows", ["A100", "V100"], modulation=["qpsk", "8psk"]))
-    assert "do not rest on the same frames" in caplog.text
+    assert "are therefore not computed from the same frames" in caplog.text
 
 
 def test_a_gpu_run_without_a_model_merges_with_a_warning(tmp_path, caplog):

@@ -64,7 +64,7 @@ def rivals(arrays: Arrays, axes: str | None, expected: Mapping[str, int]) -> lis
 
     allowed = filter(allowed_by(axes, file, (*LINKS, DIRECT)), search(pools, evidence))
     found = list(likeliest(filter(matters, allowed), limit + ranking.DECISIVE))
-    # Nobody saves one link in parts and the other as real realisations, if both can be complex.
+    # If both links can be read as complex, it is unlikely that only one was saved in two parts.
     most = max(map(_complex_links, found), default=0)
     return [_options(guess, file, axes) for guess in found if _complex_links(guess) == most]
 

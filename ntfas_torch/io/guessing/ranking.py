@@ -1,4 +1,4 @@
-"""The evidence against a reading of a file, in points. Points rank suggestions and do no more."""
+"""Penalty points for a reading of a file. They only rank the suggestions, and fewer is better."""
 
 import re
 from collections.abc import Mapping
@@ -24,7 +24,7 @@ _LINK_WORDS = {
     "rx|ri|k|reflect(ed|ive)|^. 2$": (2.5, 0.5),
     "^. 1$": (0.5, 2.5),
 }
-# Without such words, the first letter speaks. A small one is usually a vector for each user.
+# Without such words, the first letter decides. A lower-case one is usually a vector for each user.
 _LINK_LETTERS = {"H": (1, 2), "G": (2, 1), "h": (4, 1), "g": (4.5, 1)}
 _FRAME_NAMES = {
     "Y": r"rx|rec|^y|sig",
@@ -64,7 +64,7 @@ def reading_points(
         + 4 * (len(places) > len({path for path, _ in places}))
         + (2 * (users > ports) + 3 * (users > 16) + (users == 1) + 2 * (ports == 1))
         + (3 * (elements < users) + 3 * (elements < ports) + 4 * (elements == 1))
-        + 2 * (elements > 400 and elements % 100 == 0)  # a round number counts realisations
+        + 2 * (elements > 400 and elements % 100 == 0)  # more likely a number of realisations
         + any(sizes.get(axis, 1) > elements for axis in FRAME_AXES) * (2 if frames % 10 else 1)
     )
 

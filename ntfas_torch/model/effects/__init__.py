@@ -1,4 +1,4 @@
-"""What real frames have and the paper's model has not, with one file for each effect.
+"""The effects: what real frames have and the paper's model does not. Each has its own file.
 
 Symbol t of slot j is sent at tau = (j T + t) / (J T) - 1/2, with J = I P slots in a frame, and
 

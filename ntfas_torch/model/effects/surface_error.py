@@ -47,7 +47,7 @@ class SurfaceError(Effect):
         return phases * _at_nominal_power(errors, phases, dim=1)
 
     def _errors(self, stream: str, like: Tensor, seed: int) -> Tensor:
-        # Drawn on the CPU and in one split, so training, testing and all devices meet one surface.
+        # Drawn on the CPU and in one split, so training, testing and all devices get one surface.
         normal = Draws(seed, 0, 1, "surface").normal(stream, *like.shape)[0].to(like) * math.sqrt(2)
         level = 10 ** (self.db / 20 * normal.real)
         return level * torch.exp(1j * math.radians(self.degrees) * normal.imag)

@@ -24,7 +24,7 @@ from ntfas_torch.solvers.site.sparse import SparseFit, SparseSteps
 
 _PRIORS, _FEATURES, _HIDDEN = 3, 12, 16
 _START_SHARES = (1.0, 0.3, 0.1, 0.01)
-"""Of the mixture's estimate, its components, the average user and an even floor."""
+"""The shares of the mixture's estimate, its components, the average user and an even floor."""
 
 
 class UserEstimate(NamedTuple):
@@ -86,7 +86,7 @@ class UserEstimator(nn.Module):
         # Fitting a beam's direction to z raises the evidence by chance alone, by about this much.
         chance = sparse.paths * (0.35 * math.log(means.shape[-1]))
         evidence = torch.cat([evidence[:, :2], evidence[:, 2:] - chance[:, None]], 1)
-        # No prior is exactly true, so a large lead in evidence counts far less than its size.
+        # No prior is exactly true, so a large difference in the evidence is scaled down.
         leads = (evidence - evidence.amax(1, keepdim=True)).asinh()
         features = _features(measurement, seen, sparse, leads, means, variances)
         weights = (leads + self.weighing(features)).softmax(1)

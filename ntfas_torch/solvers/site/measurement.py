@@ -43,10 +43,11 @@ class Measurement(NamedTuple):
         analysis: (N*P, all rows), which takes a user's Phi to z.
         gains: the squared singular values of all rows, falling.
         rows: the m useful rows of A (m, Nr).
-        rotation: (m, m), from z to the eigenvectors of the average user's covariance A R A^H.
+        rotation: (m, m), from z to the eigenvectors of A Sigma A^H, where Sigma is the covariance
+            of the average user's g.
         site_gains: its eigenvalues (m,), falling.
         site_rows: A along those eigenvectors (m, Nr).
-        site_filters: the columns of R A^H along them, as rows (m, Nr).
+        site_filters: the columns of Sigma A^H along them, as rows (m, Nr).
         site_shares: the share (m,) of the average user's power that each of them reveals.
         dictionary: A times each beam, along them (beams, m).
         whitening: (N, 1), the factors that make the ports' noise equal.
@@ -136,8 +137,8 @@ class Measurement(NamedTuple):
     def _measured_noise(self, energies: Tensor, total: Tensor, size: int) -> Tensor:
         """The noise (B, K) that the weak rows surely hold.
 
-        An effect that the model lacks, such as phase noise, adds to it. Taken for signal, it would
-        make every user look like one of many paths.
+        An effect that the model lacks, such as phase noise, adds to it. If that were taken for
+        signal, every user would seem to have many paths.
         """
         allowed = _SIGNAL_MARGIN * total.unsqueeze(-1) * self.gains / self.gains.sum()
         excess, count = (energies - allowed)[..., self.strong :], max(size - self.strong, 1)
@@ -164,7 +165,7 @@ class Measurement(NamedTuple):
         power = positive(total.sum(1, keepdim=True))
         shares, gains = energies.sum(1) / power, self.gains / self.gains.sum()
         found = weakest(shares) + 1 - shares.sum(1, keepdim=True)
-        # How many independent terms an energy has decides how far it scatters.
+        # The variance of an energy depends on how many independent terms it has.
         users = positive((total / power).square().sum(1, keepdim=True)).reciprocal()
         inverse_terms = weakest(gains.square()) / positive(weakest(gains).square())
         spread = ((inverse_terms + inverse_terms[0]) / users).sqrt()

@@ -17,14 +17,15 @@ _LIKELIEST, _POWER_STEPS = 16, 2
 
 
 class MixtureFilters(NamedTuple):
-    """The J components under one `Measurement`, along the eigenvectors of each A R A^H.
+    """The J components under one `Measurement`, along the eigenvectors of each A Sigma A^H.
 
-    The average user of the site is one more component, with as much weight as all others.
+    Sigma is a component's covariance. The average user of the site is one more component, with as
+    much weight as all others together.
     """
 
     rotations: Tensor  # (c, J*c), from the first c rows to those eigenvectors
     gains: Tensor  # the eigenvalues (J, c)
-    filters: Tensor  # the columns of R A^H, as rows (J*c, Nr)
+    filters: Tensor  # the columns of Sigma A^H, as rows (J*c, Nr)
     filter_powers: Tensor  # their mean power in an element (J, c)
     log_weights: Tensor  # (J,)
     beam_powers: Tensor  # (J, beams), each row with a sum of 1
@@ -52,7 +53,7 @@ class MixtureFilters(NamedTuple):
         )
 
     def posterior(self, measurement: Measurement, seen: Observation) -> tuple[Posterior, Tensor]:
-        """The posterior, and the beam powers (U, beams) of the components that it believes."""
+        """The posterior, and the components' beam powers (U, beams) averaged under it."""
         values, first = seen.values @ measurement.rotation, len(self.rotations)
         rotated = (values[:, :first] @ self.rotations).unflatten(1, self.gains.shape)
         signal = (energy(values[:, :first], 1)[:, None] - first * seen.noise).maximum(seen.noise)

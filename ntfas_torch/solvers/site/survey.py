@@ -1,6 +1,6 @@
 """The closed-form steps of a survey: from estimates of long frames to H and the users' channels.
 
-No step sees the truth. A user's wrong rotation only turns its g, which does no harm.
+No step sees the truth. A wrong rotation only changes the phase of a user's g, which does no harm.
 """
 
 import math
@@ -63,7 +63,7 @@ class Survey:
         self._kept: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def add(self, ris_to_bs: Tensor, user_to_ris: Tensor, noise: Tensor, keep: Tensor) -> None:
-        """Take in F frames, each in any gauge and at any scale.
+        """Add F frames. H and G may have any scale, and may share it in any way.
 
         Args:
             ris_to_bs: H (F, N, Nr).

@@ -136,7 +136,7 @@ def acquire(batch: Batch, schedule: Schedule, alphabet: Alphabet, max_cfo: float
         before, after = (
             each.log_likelihood(alphabet, batch.reference[frames]) for each in (first, second)
         )
-        # The second has fitted K² more numbers to the symbols, and must gain more than those do.
+        # The second result has fitted K² more numbers, so it must be likelier by a margin.
         return either(after > before.nan_to_num(-math.inf) + users**2, second, first)
 
     by_codes = search.unmixing()

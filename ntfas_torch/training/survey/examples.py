@@ -1,7 +1,7 @@
 """Short frames to train on, made from the survey's own estimates of its users.
 
 The mixture must not know the user that it is asked about, or training would learn to trust it too
-much. So the users are split into folds, and each fold meets the mixture of the others.
+much. So the users are split into folds, and each fold uses the mixture learned from the others.
 """
 
 from collections.abc import Iterator
