@@ -120,6 +120,8 @@ def _as_options(keywords: Mapping[str, Any]) -> dict[str, Any]:
         option = as_option(value)
         if name == "schedule" and isinstance(value, Schedule):
             option = {"path": option}
+        if name == "channel" and isinstance(option, str):  # so that channel.NAME can join it
+            option = {"_target_" if isinstance(option, ObjectOption) else "model": option}
         if name == "effects" and not isinstance(value, Mapping):
             listed = option if isinstance(option, list) else [option]
             option = {str(index): each for index, each in enumerate(listed)}

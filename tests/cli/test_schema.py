@@ -180,6 +180,13 @@ def test_the_members_of_a_group_keep_their_types(argument, value):
     assert parsed([protected(argument, multirun=False)])[0].value() == value
 
 
+def test_a_channels_name_and_its_dotted_options_go_together_in_any_order():
+    expected = {"_target_": "ntfas_torch.Rician", "k_factor_db": 10}
+    name, option = {"channel": "rician"}, {"channel.k_factor_db": 10}
+    for keywords in name | option, option | name:
+        assert compose("evaluate", **keywords)[0]["channel"] == expected
+
+
 def test_a_huge_range_from_python_is_refused_without_being_listed():
     with pytest.raises(OptionError, match="too long"):
         compose("evaluate", sweep={"seed": range(10**30)})
