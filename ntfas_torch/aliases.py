@@ -7,7 +7,7 @@ Lines may form a chain, so a second move needs one more line and changes no earl
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
@@ -23,7 +23,7 @@ _MOVED = {
     "analysis": "metrics",
     "analysis.bounds": "metrics.bounds",
     "analysis.causes": "metrics.causes",
-    "analysis.demapper": "metrics.demapper",
+    "analysis.demapper": "solvers.turbo.soft_bits",
     "analysis.diagnosis": "metrics.fit_report",
     "analysis.fisher": "metrics.fisher",
     "analysis.intervals": "metrics.intervals",
@@ -64,6 +64,8 @@ _MOVED = {
     "io.folder": "results.folder",
     "io.formats": "io.containers.formats",
     "io.frame_guesses": "io.guessing.frames",
+    "io.guessing.channels:mends": "io.guessing.channels:fixes",
+    "io.guessing.frames:mends": "io.guessing.frames:fixes",
     "io.hdf5_worker": "io.containers.hdf5_worker",
     "io.layout:Fit": "io.layout:AxisMatch",
     "io.likelihood": "io.guessing.ranking",
@@ -74,6 +76,7 @@ _MOVED = {
     "io.search": "io.guessing.search",
     "io.table": "results.table",
     "io.variable": "io.containers.variable",
+    "metrics.demapper": "solvers.turbo.soft_bits",
     "metrics.diagnosis": "metrics.fit_report",  # for `from ntfas_torch.analysis import diagnosis`
     "metrics.fit_report:Fit": "metrics.fit_report:FitReport",
     "metrics.fit_report:Statistics": "legacy.fit_statistics",
@@ -87,6 +90,7 @@ _MOVED = {
     "options.known": "options.defaults",
     "options.object_option:Given": "options.object_option:ObjectOption",
     "options.receiver_config:Entry": "options.receiver_config:ReceiverConfig",
+    "options.targets:target_file": "legacy.checkpoints",
     "probes": "selftest",
     "probes.finding": "selftest.finding",
     "probes.frames": "selftest.frames",
@@ -100,6 +104,7 @@ _MOVED = {
     "receivers.call:has_fixed_depth": "receivers.facts",
     "receivers.checkpoint:KINDS": "legacy.checkpoints",
     "receivers.checkpoint:Trained": "receivers.checkpoint:Checkpoint",
+    "receivers.checkpoint:plain_values": "legacy.checkpoints",
     "receivers.extension": "solvers.extension",
     "receivers.first_stage": "bals.first_stage",
     "receivers.learned": "bals.learned",
@@ -148,6 +153,7 @@ _MOVED = {
     "solvers.track": "solvers.tracking.channel_fit",
     "solvers.track_rounds": "solvers.tracking.em",
     "solvers.track_updates": "solvers.tracking.updates",
+    "solvers.tracking.acquisition:turn": "solvers.tracking.acquisition:rotation",
     "solvers.tracking.em:Fit": "solvers.tracking.em:TrackState",
     "solvers.tracking.offset_search:resolvable_offset": "model.offset_ambiguity",
     "solvers.trilinear_updates": "solvers.trilinear",
@@ -161,9 +167,15 @@ _RENAMED = {
     "experiments.rate:rate": {"entrant": "configured", "trial": "batch"},
     "experiments.scoring:score_batch": {"trial": "batch"},
     "experiments.scoring:score_outcome": {"trial": "batch"},
+    "io.guessing.suggestions:Reader": {"mends": "fixes"},
+    "solvers.em.alphabet:Alphabet": {"turns": "rotations", "mean_turn": "mean_rotation"},
+    **{
+        f"solvers.turbo.decoding:CodeAid.{method}": {"heard": "detected"}
+        for method in ("unknown", "decode", "search", "expected_symbols")
+    },
 }
 RENAMED = {f"ntfas_torch.{owner}": names for owner, names in _RENAMED.items()}
-"""Arguments and attributes that have a new name, by the function or class that has them today."""
+"""Arguments and attributes that have a new name, by the function, method or class that has them."""
 _WITH_MOVED_NAMES = {old.partition(":")[0] for old in (*ALIASES, *RENAMED) if ":" in old}
 
 
@@ -241,6 +253,9 @@ class _MovedNamesLoader(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = moved_names(module.__name__)
         super().exec_module(module)
-        for name, owner in list(vars(module).items()):
-            if renamed := RENAMED.get(f"{module.__name__}:{name}"):
-                setattr(module, name, _with_old_names(owner, renamed))
+        for key, renamed in RENAMED.items():
+            home, _, path = key.partition(":")
+            if home == module.__name__:
+                *classes, name = path.split(".")
+                holder = reduce(getattr, classes, module)
+                setattr(holder, name, _with_old_names(getattr(holder, name), renamed))

@@ -49,6 +49,12 @@ def energy(values: Tensor, dims: int = 2) -> Tensor:
     return (pairs * pairs).sum(_last_axes(dims + 1))
 
 
+def frame_energy(samples: Tensor) -> Tensor:
+    """`energy` (B,) of a large Y (B, rows, T)."""
+    # Row by row, which needs no temporary of Y's size and keeps each running sum short.
+    return torch.linalg.vector_norm(torch.view_as_real(samples).flatten(2), dim=2).square().sum(1)
+
+
 def _last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
 
@@ -74,6 +80,11 @@ def unit_phase(values: Tensor) -> Tensor:
     power = squared_magnitude(values)
     floored = positive(power)
     return torch.where(power < floored, 1, values * floored.rsqrt())
+
+
+def phasor(angles: Tensor) -> Tensor:
+    """exp(j angles), several times as fast as the complex exponential."""
+    return torch.complex(angles.cos(), angles.sin())
 
 
 def identity_like(matrix: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from ntfas_torch.bals.user_parts import UserDamping, UserInitializer, UserPrior,
 from ntfas_torch.checks import one_of, real_number, switch, whole_number
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import as_complex
+from ntfas_torch.model.system import System
 
 INITS = ("random", "algebraic", "free")
 TOLERANCE = 1e-2
@@ -195,6 +196,11 @@ class FirstStage(nn.Module):
         for part, name in later.items():
             shapes[part][name] = (layers - 1,)
         return shapes
+
+
+def fastest_start(system: System) -> str:
+    """The `init` to use by default. The algebraic start needs as many symbols as users."""
+    return "algebraic" if system.symbols >= system.users else "random"
 
 
 def _checked_start(values: Any, users: int) -> Tensor:

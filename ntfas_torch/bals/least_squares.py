@@ -37,6 +37,10 @@ class Detection(NamedTuple):
         """|A X|² (B,) for any X."""
         return inner(symbols, self.gram.bmm(symbols))
 
+    def symbol_variance(self, noise_variance: Tensor) -> Tensor:
+        """The variance (B, K, 1) of the noise in X, given the variance (B,) of the noise in Y."""
+        return (noise_variance[:, None] * real_diagonal(self.covariance)).unsqueeze(-1)
+
 
 def correlate(samples: Tensor, symbols: Tensor) -> Tensor:
     """(Y X^H)^T as (B, K, I*P*M). In this form BLAS reads Y in place."""
@@ -83,7 +87,7 @@ class LeastSquares:
         self.code_grams = (incidence @ pairs.flatten(1)).unflatten(1, pairs.shape[1:])
 
         blocks, slots, chains = schedule.frame_shape
-        ports = np.searchsorted(schedule.sounded_ports, schedule.selection_values)
+        ports = schedule.sounded_selection
         entries = (ports[:, None] * slots + np.arange(slots)[:, None]).ravel()
         self._entry_of_row = torch.as_tensor(entries, device=like.device)
         self._row_codes = codes.mT[:, :, None].expand(-1, blocks, slots * chains).flatten(1)

@@ -13,6 +13,7 @@ from ntfas_torch.bals.restarts import RESTARTS, best_of_attempts
 from ntfas_torch.bals.starts import seeded_normal
 from ntfas_torch.linalg import energy, inverse, is_readable, row_gram
 from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.separability import surface_phases
 
 _TOLERANCE = 1e-6
 _MOST_PASSES = 5000
@@ -106,9 +107,7 @@ def _once_centred(schedule: Schedule) -> tuple[bool, int]:
     phases = schedule.phase_values
     if np.abs(phases.mean(0)).max() < 1e-12 * np.abs(phases).max():
         return schedule.has_orthogonal_phases, schedule.phase_rank
-    return False, int(
-        np.linalg.matrix_rank(phases - phases.mean(0), 1e-6 * np.linalg.norm(phases, 2))
-    )
+    return False, surface_phases(schedule)[1]
 
 
 def _alternate(

@@ -11,7 +11,7 @@ from ntfas_torch.io.axes import read_axes
 from ntfas_torch.io.axes_option import spell_axes
 from ntfas_torch.io.covariance import read_covariance
 from ntfas_torch.io.extras import Extra, read_extra
-from ntfas_torch.io.guessing.channels import DIRECT, LINKS, RIS_TO_BS, USER_TO_RIS, mends, rivals
+from ntfas_torch.io.guessing.channels import DIRECT, LINKS, RIS_TO_BS, USER_TO_RIS, fixes, rivals
 from ntfas_torch.io.guessing.suggestions import Options, Reader
 from ntfas_torch.io.reader import ArrayFile, open_arrays
 from ntfas_torch.io.sources import Paths
@@ -59,7 +59,7 @@ def read_channels(
             file,
             {f"{prefix}axes": axes},
             _read,
-            lambda file, *_: mends(file, axes, expected or {}),
+            lambda file, *_: fixes(file, axes, expected or {}),
             _describe,
             complete,
         )

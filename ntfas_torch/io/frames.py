@@ -12,7 +12,7 @@ from ntfas_torch.io.axes import AmbiguousAxesError, read_axes
 from ntfas_torch.io.channels import read_direct
 from ntfas_torch.io.extras import Extra, read_extra
 from ntfas_torch.io.guessing.channels import DIRECT, RIS_TO_BS, USER_TO_RIS
-from ntfas_torch.io.guessing.frames import complex_rivals, mends
+from ntfas_torch.io.guessing.frames import complex_rivals, fixes
 from ntfas_torch.io.guessing.suggestions import Options, Reader
 from ntfas_torch.io.layout import FrameAxis, Role
 from ntfas_torch.io.reader import ArrayFile, open_arrays
@@ -77,7 +77,7 @@ def read_frames(
     """
     options = {"axes": axes, "port_base": port_base, "ports": num_ports}
     with open_arrays(path, [role.letter for role in _ROLES], names, prefix="") as file:
-        guesses = partial(mends, (_RECEIVED, PHASES, CODES, _REFERENCE), _ROLES)
+        guesses = partial(fixes, (_RECEIVED, PHASES, CODES, _REFERENCE), _ROLES)
         reader = Reader(file, options, _read, guesses, describe_choice)
         recording, arrays = reader.result()
         if rivals := complex_rivals(arrays, axes, _ROLES):

@@ -134,17 +134,17 @@ class ArrayFile:
         if len(self.variables) > _MOST_LISTED:
             listing += f" and {len(self.variables) - _MOST_LISTED} more"
         options = " or ".join(f"{self.prefix}names.{letter}=NAME" for letter in letters)
-        mend = f"If it has another name, give {options}."
+        fix = f"If it has another name, give {options}."
         if len(self.variables) == 1:
-            mend += " If it is in another file, list both, as in [A,B]."
+            fix += " If it is in another file, list both, as in [A,B]."
         for namesake in (variable for name in wanted for variable in self._called(name)):
             if namesake.kind == "cell array":
-                mend += f" Join cells into one array first, as in cat(3, {namesake.name}{{:}})."
+                fix += f" Join cells into one array first, as in cat(3, {namesake.name}{{:}})."
         if any(variable.kind == "pickled object" for variable in self.variables):
-            mend += " Pickles are never loaded: give numpy.savez each array by itself."
+            fix += " Pickles are never loaded: give numpy.savez each array by itself."
         return ChoiceError(
             f"{self.path} has no array of numbers called {' or '.join(wanted)}. "
-            f"It has {listing}. {mend}"
+            f"It has {listing}. {fix}"
         )
 
     def check(self, variable: Variable) -> None:

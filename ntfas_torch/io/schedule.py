@@ -10,7 +10,7 @@ import numpy as np
 from ntfas_torch.errors import InputError
 from ntfas_torch.io.arrays import Arrays, Stored, list_sizes
 from ntfas_torch.io.axes import read_axes
-from ntfas_torch.io.guessing.frames import mends
+from ntfas_torch.io.guessing.frames import fixes
 from ntfas_torch.io.guessing.suggestions import Options, Reader
 from ntfas_torch.io.layout import Role
 from ntfas_torch.io.reader import ArrayFile, open_arrays
@@ -45,7 +45,7 @@ def read_schedule(
     letters = [role.letter for role in SCHEDULE_ROLES]
     options = {"schedule.axes": axes, "schedule.port_base": port_base, "system.ports": num_ports}
     with open_arrays(path, letters, names, prefix="schedule.") as file:
-        guesses = partial(mends, (PHASES, CODES), SCHEDULE_ROLES)
+        guesses = partial(fixes, (PHASES, CODES), SCHEDULE_ROLES)
         return Reader(file, options, _read, guesses, describe_choice).result()[0]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import energy, identity_like, squared_magnitude, whitener
+from ntfas_torch.linalg import energy, identity_like, phasor, squared_magnitude, whitener
 from ntfas_torch.link.candidates import Paths, log_det
-from ntfas_torch.link.phases import Levels, nearest_phase, phasor
+from ntfas_torch.link.phases import Levels, nearest_phase
 from ntfas_torch.link.rate import Link
 
 STARTS = 16
@@ -20,7 +20,7 @@ The ports are improved between two rounds. The counts are fixed, so that no fram
 on another frame, and the host never has to wait for a GPU.
 """
 _STEPS, _STRIDE, _MOMENTUM = 12, 0.9, 0.3
-"""The settings of `_turn_all`, which replaces the early sweeps if any phase is allowed."""
+"""The settings of `_rotate_all`, which replaces the early sweeps if any phase is allowed."""
 
 
 def greedy_starts(
@@ -48,7 +48,7 @@ def ascend(
             ports = _swap_ports(paths.every_port(phases), ports)
         selected = paths.at(ports)
         if levels is None and index < len(_ROUNDS) - 1:
-            phases = _turn_all(selected, phases)
+            phases = _rotate_all(selected, phases)
         else:
             for _ in range(sweeps):
                 phases = _sweep(selected, phases, levels)
@@ -70,23 +70,23 @@ def _padded_starts(ports: Tensor, phases: Tensor) -> tuple[Tensor, Tensor]:
     return ports.repeat(1, -(-STARTS // count), 1)[:, :STARTS], torch.cat([phases, others], 1)
 
 
-def _turn_all(selected: Paths, phases: Tensor) -> Tensor:
+def _rotate_all(selected: Paths, phases: Tensor) -> Tensor:
     """Rotate all elements at once towards the rate's gradient, u^H (I + Heq Heq^H)^-1 Heq v^H.
 
     One step costs as much as one element of a sweep. The steps may overshoot, so a start whose
     rate has fallen keeps its old phases.
     """
-    turned, turn = phases, torch.zeros_like(phases.real)
+    rotated, step = phases, torch.zeros_like(phases.real)
     for _ in range(_STEPS):
-        equivalent = selected.equivalent(turned)
+        equivalent = selected.equivalent(rotated)
         gram = equivalent @ equivalent.mH
         whitened = torch.linalg.solve_ex(gram + identity_like(gram), equivalent).result
         back = (whitened.flatten(1, 2) @ selected.g.mH).view_as(selected.h)
         gradient = (selected.h.conj() * back).sum(2)
-        turn = _MOMENTUM * turn + _STRIDE * (gradient * turned.conj()).angle()
-        turned = turned * phasor(turn)
-    before, after = (log_det(selected.equivalent(each)) for each in (phases, turned))
-    return torch.where((after > before).unsqueeze(-1), turned, phases)
+        step = _MOMENTUM * step + _STRIDE * (gradient * rotated.conj()).angle()
+        rotated = rotated * phasor(step)
+    before, after = (log_det(selected.equivalent(each)) for each in (phases, rotated))
+    return torch.where((after > before).unsqueeze(-1), rotated, phases)
 
 
 def _sweep(selected: Paths, phases: Tensor, levels: Levels) -> Tensor:

@@ -40,8 +40,8 @@ class Paths(NamedTuple):
 
     def every_port(self, phases: Tensor) -> Tensor:
         """(H diag(phases) G + D)^T, as (B, S, K, N). The longest axis is last, for speed."""
-        turned = phases.unsqueeze(-2) * self.g.mT.unsqueeze(1)
-        reflected = (turned.flatten(1, 2) @ self.h.mT).unflatten(1, turned.shape[1:3])
+        rotated = phases.unsqueeze(-2) * self.g.mT.unsqueeze(1)
+        reflected = (rotated.flatten(1, 2) @ self.h.mT).unflatten(1, rotated.shape[1:3])
         return reflected if self.direct is None else reflected + self.direct.mT.unsqueeze(1)
 
 
@@ -53,8 +53,8 @@ def select_ports(h: Tensor, ports: Tensor) -> Tensor:
 
 def equivalent_channel(selected: Tensor, g: Tensor, phases: Tensor) -> Tensor:
     """H[ports] diag(phases) G (B, S, M, K), from (B, S, M, Nr), (B, Nr, K) and (B, S, Nr)."""
-    turned = selected * phases.unsqueeze(-2)
-    return (turned.flatten(1, 2) @ g).unflatten(1, turned.shape[1:3])
+    rotated = selected * phases.unsqueeze(-2)
+    return (rotated.flatten(1, 2) @ g).unflatten(1, rotated.shape[1:3])
 
 
 def log_det(equivalent: Tensor) -> Tensor:

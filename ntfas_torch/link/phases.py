@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import OptionError
-from ntfas_torch.linalg import squared_magnitude, unit_phase
+from ntfas_torch.linalg import phasor, squared_magnitude, unit_phase
 from ntfas_torch.model.ris_states import checked_states
 
 MOST_PHASE_BITS = 16
@@ -35,11 +35,6 @@ def phase_levels(phase_bits: int | None) -> int | None:
     if phase_bits is None:
         return None
     return 2 ** whole_number("phase_bits", phase_bits, most=MOST_PHASE_BITS)
-
-
-def phasor(angles: Tensor) -> Tensor:
-    """exp(j angles)."""
-    return torch.complex(angles.cos(), angles.sin())
 
 
 def nearest_phase(values: Tensor, levels: Levels, curvature: Tensor | None = None) -> Tensor:
@@ -69,5 +64,5 @@ def uniform_phase(shares: Tensor, levels: Levels) -> Tensor:
 def anchored(values: Tensor, levels: int | None) -> Tensor:
     """`nearest_phase` of values (..., Nr), rotated so that the first is 1."""
     directions = unit_phase(values)
-    turned = directions * directions[..., :1].conj()
-    return turned if levels is None else nearest_phase(turned, levels)
+    rotated = directions * directions[..., :1].conj()
+    return rotated if levels is None else nearest_phase(rotated, levels)

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import is_readable, unit_phase
+from ntfas_torch.linalg import is_readable, phasor, unit_phase
 from ntfas_torch.link.candidates import Paths, many_log_dets, select_ports
 from ntfas_torch.link.eigenvector import settled_eigenvector
-from ntfas_torch.link.phases import Levels, nearest_phase, phasor
+from ntfas_torch.link.phases import Levels, nearest_phase
 from ntfas_torch.link.rate import Link
 
 _CACHE_ENTRIES = 2**20
 """On a CPU, subsets are rated in chunks that stay in the cache."""
 _DEVICE_ENTRIES = 2**24
-_TURNS = 8
+_ROTATIONS = 8
 """How many common rotations of the phases are tried if the surface has given, uneven states."""
 _LARGEST_TABLE = 32
 """Up to this many elements, each port's term of Z^H Z is computed once, for all subsets."""
@@ -58,8 +58,8 @@ def _rated(paths: Paths, ports: Tensor, levels: Levels) -> tuple[Tensor, Tensor]
     if not isinstance(levels, Tensor):
         phases = nearest_phase(aims, levels)
         return many_log_dets(selected.equivalent(phases)), phases
-    angles = torch.arange(_TURNS, device=aims.device).to(aims.real) * (2 * math.pi / _TURNS)
-    phases = torch.stack([nearest_phase(aims * turn, levels) for turn in phasor(angles)])
+    angles = torch.arange(_ROTATIONS, device=aims.device).to(aims.real) * (2 * math.pi / _ROTATIONS)
+    phases = torch.stack([nearest_phase(aims * each, levels) for each in phasor(angles)])
     rates, best = torch.stack([many_log_dets(selected.equivalent(each)) for each in phases]).max(0)
     return rates, phases.take_along_dim(best[None, ..., None], 0)[0]
 

@@ -10,10 +10,10 @@ from ntfas_torch.autocast import without_autocast
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import energy
-from ntfas_torch.metrics.demapper import demap
 from ntfas_torch.model.constellation import Constellation
 from ntfas_torch.model.frames import Frames, Truth
 from ntfas_torch.receivers.estimate import Estimate
+from ntfas_torch.solvers.turbo.soft_bits import demap
 
 
 class WordErrors(NamedTuple):

@@ -115,6 +115,12 @@ class Constellation:
         return constant(_closeness_terms, parts, self) @ parts
 
 
+def stored_modulation(constellation: Constellation) -> str | Tensor:
+    """The name, or else the points, in a form that a checkpoint can hold."""
+    is_custom = constellation.name == "custom"
+    return torch.tensor(constellation.points) if is_custom else constellation.name
+
+
 def _closeness_terms(constellation: Constellation, like: Tensor) -> Tensor:
     points = constellation.points
     terms = np.stack([2 * points.real, 2 * points.imag, -(abs(points) ** 2)], 1)

@@ -62,12 +62,12 @@ class Geometric(Channel):
 
     def surface_grid(self, system: System) -> tuple[int, int]:
         elements = system.ris_elements
-        rows = max(n for n in range(1, math.isqrt(elements) + 1) if elements % n == 0)
-        grid = self.ris_grid or [rows, elements // rows]
+        rows, columns = squarest_grid(elements)
+        grid = self.ris_grid or [rows, columns]
         if len(grid) != 2 or math.prod(grid) != elements:
             raise InputError(
                 f"channel.ris_grid={grid} must be [rows,columns] with {elements} elements in all, "
-                f"such as [{rows},{elements // rows}]."
+                f"such as [{rows},{columns}]."
             )
         return grid[0], grid[1]
 
@@ -123,6 +123,12 @@ class Geometric(Channel):
     def _ports(self, system: System) -> np.ndarray:
         spacing = 0.5 if self.aperture is None else self.aperture / max(system.ports - 1, 1)
         return _line(system.ports, spacing)
+
+
+def squarest_grid(elements: int) -> tuple[int, int]:
+    """The rows and columns of the rectangle with this many elements that is nearest to a square."""
+    rows = max(n for n in range(1, math.isqrt(elements) + 1) if elements % n == 0)
+    return rows, elements // rows
 
 
 def _line(antennas: int, spacing: float) -> np.ndarray:

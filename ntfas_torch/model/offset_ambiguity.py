@@ -21,8 +21,8 @@ def resolvable_offset(schedule: Schedule, max_cfo: float, alike: float = _ALIKE)
     power = np.maximum(incidence @ np.abs(codes) ** 2, 1e-30)  # (N, K)
     same, before = np.eye(schedule.users, dtype=bool), np.inf
     for apart in np.arange(0.01, 2 * max_cfo + 0.005, 0.01):
-        turned = codes * np.exp(2j * np.pi * apart * np.arange(len(codes)) / len(codes))[:, None]
-        overlap = (incidence[:, None] * turned.T) @ codes.conj()
+        rotated = codes * np.exp(2j * np.pi * apart * np.arange(len(codes)) / len(codes))[:, None]
+        overlap = (incidence[:, None] * rotated.T) @ codes.conj()
         coherence = (np.abs(overlap) ** 2 / power[:, None]).sum(0) / power.sum(0)[:, None]
         # Near an offset of 0 every code is like itself, which does no harm.
         is_falling = same & (coherence < before - 1e-12)

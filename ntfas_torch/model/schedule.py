@@ -112,6 +112,11 @@ class Schedule(Protocol):
         """The ports that some block selects, in rising order."""
         return np.unique(self.selection_values)
 
+    @property
+    def sounded_selection(self) -> np.ndarray:
+        """(I, M): the ports of each block, as indices into `sounded_ports`."""
+        return np.searchsorted(self.sounded_ports, self.selection_values)
+
     @cached_property
     def incidence(self) -> np.ndarray:
         """(sounded ports, I): 1 where block i selects that port."""

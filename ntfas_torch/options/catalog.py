@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from ntfas_torch.bals.first_stage import fastest_start
 from ntfas_torch.checks import one_of
 from ntfas_torch.coding.link import CodedLink
 from ntfas_torch.errors import InputError, Suggestion, with_suggestions
@@ -37,7 +38,7 @@ def refined(
     schedule: Schedule, system: System, modulation: Constellation | None, **options: Any
 ) -> RefinedReceiver:
     """`RefinedReceiver`, from a random start where frames are too short for the algebraic one."""
-    init = "algebraic" if system.symbols >= system.users else "random"
+    init = fastest_start(system)
     return RefinedReceiver(schedule, _known(modulation), **{"init": init, **options})
 
 

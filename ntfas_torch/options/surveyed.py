@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ntfas_torch.bals.first_stage import fastest_start
 from ntfas_torch.errors import InputError
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.constellation import Constellation
@@ -30,7 +31,7 @@ def site(
             "experiment. Then add checkpoint=DIR/best.ckpt here."
         )
     stored = read_trained(checkpoint)
-    init = "algebraic" if system.symbols >= system.users else "random"
+    init = fastest_start(system)
     receiver = SiteReceiver(schedule, stored, modulation, **{"init": init, **options})
     receiver.site_stage.prepare(schedule)  # once for all workers, and not in a frame's time
     tell_of_training(stored, checkpoint, stored.system, channel)  # a site serves any sizes

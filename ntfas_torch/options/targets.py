@@ -107,11 +107,6 @@ def _is_built(target: Any) -> bool:
     return not inspect.isclass(target)
 
 
-def target_file(entry: Mapping[str, Any]) -> Path | None:
-    """The user's file that the entry's target is in, if it is given by a path."""
-    return plugins.file_of(str(entry.get("_target_")))
-
-
 def digest(path: Path | str) -> str:
     """A short hash of a file's content. It tells whether two runs have read the same file."""
     if isinstance(path, ObjectOption):

@@ -12,6 +12,7 @@ from ntfas_torch.errors import InputError
 from ntfas_torch.linalg import (
     as_complex,
     energy,
+    frame_energy,
     is_readable,
     positive,
     squared_magnitude,
@@ -140,7 +141,7 @@ def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor]:
     known = energy(reference, 1)
     usable = (known.isfinite() & (known > 0)).all(-1)
     size = samples.shape[1] * samples.shape[2]
-    total = _sample_energy(samples)
+    total = frame_energy(samples)
     moderate = (total > size / _SAFE_POWER) & (total < size * _SAFE_POWER)
     if is_readable(samples) and (usable & moderate).all():
         return Batch(samples, total, reference), usable
@@ -155,12 +156,7 @@ def _condition(samples: Tensor, reference: Tensor) -> tuple[Batch, Tensor]:
     samples = torch.where(usable[:, None, None], samples, stand_in)
     samples = samples * scale.reciprocal()[:, None, None]
     reference = torch.where(usable[:, None, None], reference, 1)
-    return Batch(samples, _sample_energy(samples), reference, scale=scale), usable
-
-
-def _sample_energy(samples: Tensor) -> Tensor:
-    # Row by row, which needs no temporary of Y's size and keeps each running sum short.
-    return torch.linalg.vector_norm(torch.view_as_real(samples).flatten(2), dim=2).square().sum(1)
+    return Batch(samples, frame_energy(samples), reference, scale=scale), usable
 
 
 def _fix_gauge(ris_to_bs: Tensor, user_to_ris: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,7 +26,7 @@ from ntfas_torch import plugins
 from ntfas_torch.errors import AccuracyWarning, InputError, Suggestion, with_suggestions
 from ntfas_torch.io.atomic import atomic_write, expand_home
 from ntfas_torch.io.torch_load import load_plain
-from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.model.constellation import Constellation, stored_modulation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import LARGEST_ARRAY, System
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
@@ -282,7 +282,7 @@ def describe_receiver(
         "options": kind.options(receiver) if kind else recipe_of(receiver).arguments,
         "parts": {role: asdict(recipe_of(part, name_of(part))) for role, part in parts.items()},
         "source": source and asdict(source),
-        "modulation": modulation and _as_stored(modulation),
+        "modulation": modulation and stored_modulation(modulation),
         "weights": {name: value.cpu().clone() for name, value in weights.items()},
         "schedule": {
             "selection": torch.tensor(schedule.selection_values),
@@ -395,14 +395,5 @@ def _source(entry: dict[str, Any]) -> Recipe | None:
     return Recipe(arguments={key: v for key, v in options if not _DOTTED.search(json.dumps(v))})
 
 
-def _as_stored(modulation: Constellation) -> str | Tensor:
-    return torch.tensor(modulation.points) if modulation.name == "custom" else modulation.name
-
-
 def _own_parts(receiver: Any) -> dict[str, Any]:
     return receiver.own_parts() if hasattr(receiver, "own_parts") else {}
-
-
-def plain_values(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of a user's module as a checkpoint can hold them: any other object by type."""
-    return json.loads(json.dumps(dict(options), default=lambda value: type(value).__name__))

@@ -172,7 +172,7 @@ def _detected(batch: Batch, adjoint: Tensor, unknowns: int) -> tuple[Tensor, ...
     load = energy(fit.symbols[..., known:]) / (users * known)
     freedom = ((batch.samples.shape[1] - users) * length + unexplained * (load - 1)).clamp_min(1)
     noise = residual.maximum(torch.finfo(residual.dtype).eps * batch.energy) / freedom
-    variance = (noise[:, None] * real_diagonal(fit.covariance)).unsqueeze(-1)
+    variance = fit.symbol_variance(noise)
     # The error makes each column of A look stronger than it is, and so X weaker.
     share = (1 - variance * unexplained / (users * known)).clamp_min(1 / 4)
     variance = variance * (1 + load[:, None, None] / max(length - known, 1)) / share.square()

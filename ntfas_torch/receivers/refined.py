@@ -17,7 +17,7 @@ from ntfas_torch.bals.step import Step
 from ntfas_torch.checks import whole_number
 from ntfas_torch.constants import constant
 from ntfas_torch.linalg import energy, is_readable, positive
-from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.model.constellation import Constellation, stored_modulation
 from ntfas_torch.model.schedule import Schedule
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.bals import BALSReceiver, joined
@@ -78,8 +78,7 @@ class RefinedReceiver(BALSReceiver):
         self.learned = Learned(shapes, self.parts)
 
     def options(self) -> dict[str, Any]:
-        name, points = self.constellation.name, torch.tensor(self.constellation.points)
-        modulation = points if name == "custom" else name
+        modulation = stored_modulation(self.constellation)
         return {**super().options(), "modulation": modulation, "rounds": self.rounds}
 
     def workspace(self, system: System) -> int:
@@ -138,9 +137,11 @@ class RefinedReceiver(BALSReceiver):
             alphabet.check(symbols, state.variance, reference, known.follows_model)
 
         beliefs = alphabet.beliefs(symbols, state.variance, reference)
-        likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
+        likeliest = alphabet.likeliest_rotation(beliefs)
         factors = factors._replace(symbols=symbols * likeliest.conj())
-        solution = self._solution(state, factors, frames, likeliest, alphabet.mean_turn(beliefs))
+        solution = self._solution(
+            state, factors, frames, likeliest, alphabet.mean_rotation(beliefs)
+        )
         return solution._replace(llr=alphabet.log_likelihood_ratios(beliefs))
 
     def _solution(

@@ -130,12 +130,12 @@ class SiteReceiver(RefinedReceiver):
         factors: Factors,
         frames: Step,
         likeliest: Tensor | None = None,
-        mean_turn: Tensor | None = None,
+        mean_rotation: Tensor | None = None,
     ) -> Solution:
-        solution = super()._solution(state, factors, frames, likeliest, mean_turn)
+        solution = super()._solution(state, factors, frames, likeliest, mean_rotation)
         doubt: Doubt = frames.memory[SiteStage]
         # G is the mean over each user's rotations, so an uncertain rotation adds to its error.
-        kept = 1 if mean_turn is None else squared_magnitude(mean_turn[..., 0])
+        kept = 1 if mean_rotation is None else squared_magnitude(mean_rotation[..., 0])
         errors = (doubt.errors + doubt.powers * (1 - kept)).sum(1)
         expected = errors / positive((doubt.errors + doubt.powers).sum(1)) + doubt.floor
         # An estimate that is computed from the wrong H cannot be trusted at all.

@@ -5,14 +5,13 @@ import warnings
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ntfas_torch.bals.least_squares import LeastSquares
 from ntfas_torch.bals.problem import Batch, Solution
 from ntfas_torch.checks import real_number
 from ntfas_torch.errors import AccuracyWarning, InputError
-from ntfas_torch.model.constellation import Constellation
+from ntfas_torch.model.constellation import Constellation, stored_modulation
 from ntfas_torch.model.effects import MOST_CYCLES
 from ntfas_torch.model.offset_ambiguity import resolvable_offset
 from ntfas_torch.model.schedule import Schedule
@@ -93,8 +92,7 @@ class TrackingReceiver(Receiver):
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments that build this receiver again."""
-        name, points = self.constellation.name, torch.tensor(self.constellation.points)
-        modulation = points if name == "custom" else name
+        modulation = stored_modulation(self.constellation)
         return {"modulation": modulation, "max_cfo": self.max_cfo, "max_doppler": self.max_doppler}
 
     def check_symbols(self, symbols: int) -> None:
@@ -139,13 +137,13 @@ class TrackingReceiver(Receiver):
         alphabet = Alphabet(self.constellation, batch.samples)
         beliefs = alphabet.beliefs(fit.symbols, fit.variance, batch.reference)
         if not rotate:
-            first = (alphabet.turns == 1).to(fit.variance)
+            first = (alphabet.rotations == 1).to(fit.variance)
             beliefs = beliefs._replace(rotations=first.expand_as(beliefs.rotations))
         on_points = fit.on_points if rotate else is_on_points(alphabet, beliefs, batch, fit)
         converged = fit.converged & on_points & ~is_out_of_reach(batch, fit)
         channels = last_channels(fit.track, converged, self.schedule.direct_link)
-        channels = channels.scaled(alphabet.mean_turn(beliefs))
-        likeliest = alphabet.turns.take(beliefs.rotations.argmax(-1, keepdim=True))
+        channels = channels.scaled(alphabet.mean_rotation(beliefs))
+        likeliest = alphabet.likeliest_rotation(beliefs)
         return Solution(
             fit.symbols * likeliest.conj(),
             channels.ris_to_bs,

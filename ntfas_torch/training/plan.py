@@ -140,10 +140,10 @@ def _check_learned_schedule(plan: Plan) -> None:
 def _check_frames(plan: Plan, recordings: Recordings) -> None:
     kept, needed = recordings.count - plan.validation_frames, max(FEWEST_FRAMES, plan.devices)
     if recordings.count < needed + 1 or kept < needed:
-        mend = "Record more frames" if recordings.count <= needed else "Lower validation.share"
+        fix = "Record more frames" if recordings.count <= needed else "Lower validation.share"
         raise InputError(
             f"Too few frames: input holds {recordings.count} usable ones, and training needs "
-            f"{needed} beside those that are held out for validation. {mend}."
+            f"{needed} beside those that are held out for validation. {fix}."
         )
     log.info(
         f"Training on the first {kept} frames of {len(recordings.digests)} file(s), and validating "

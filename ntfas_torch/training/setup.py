@@ -33,13 +33,13 @@ def plan_run(
     changed = _changed(options)
     if options["input"] is None:
         for name in _only_for("recorded", changed):
-            mend = "direct_db=LEVEL draws one" if name == "direct_link" else "leave it out"
-            raise OptionError(f"{name} says how to read recorded frames. Give input, or {mend}.")
+            fix = "direct_db=LEVEL draws one" if name == "direct_link" else "leave it out"
+            raise OptionError(f"{name} says how to read recorded frames. Give input, or {fix}.")
         plan = build_plan(options, build_scenario(options, typed))
     else:
         for name in _only_for("simulated", {*changed, *typed}):
-            mend = "Use direct_link=true" if "direct" in name else "Leave it out"
-            raise OptionError(f"{name} says how to draw frames, and input gives them. {mend}.")
+            fix = "Use direct_link=true" if "direct" in name else "Leave it out"
+            raise OptionError(f"{name} says how to draw frames, and input gives them. {fix}.")
         plan = build_plan(options, *_recorded(options, {*changed, *typed}, scratch))
     _announce(options, plan, changed, typed)
     return plan, _identity(options, plan)

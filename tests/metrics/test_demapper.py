@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ntfas_torch import System, simulate
-from ntfas_torch.metrics.demapper import demap
+from ntfas_torch.solvers.turbo.soft_bits import demap
 
 
 def exact(frames, snr_db):

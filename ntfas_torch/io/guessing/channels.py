@@ -24,7 +24,7 @@ LINKS = (RIS_TO_BS, USER_TO_RIS)
 _SIZE_NAMES = {"K": ("K", "num_users"), "N": (), "Nr": ("N_RIS", "N_IRS")}  # scalars in a file
 
 
-def mends(file: ArrayFile, axes: str | None, expected: Mapping[str, int]) -> Iterator[Options]:
+def fixes(file: ArrayFile, axes: str | None, expected: Mapping[str, int]) -> Iterator[Options]:
     """The names and axes of the pairs of arrays whose shapes fit, best first."""
     pools = dict.fromkeys(LINKS, _possible_links(file))
     for role in LINKS:

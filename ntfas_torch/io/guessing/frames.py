@@ -17,7 +17,7 @@ from ntfas_torch.io.reader import ArrayFile, ChoiceError
 from ntfas_torch.io.selection import INDICES, MATRICES
 
 
-def mends(
+def fixes(
     needed: Sequence[Role],
     roles: Sequence[Role],
     file: ArrayFile,

@@ -18,7 +18,7 @@ Options = Mapping[str, Any]  # by their full names on the command line
 Content = TypeVar("Content")
 
 _MOST_OFFERED, _MOST_TRIED = 4, 16
-_MOST_MENDS = 4  # in one line: names, then axes, then how the ports are counted, ...
+_MOST_FIXES = 4  # in one line: names, then axes, then how the ports are counted, ...
 
 
 class Choice(dict[str, Any]):
@@ -35,7 +35,7 @@ class Reader(Generic[Content]):
 
     Attributes:
         read: from a file and options to its content and the arrays behind that.
-        mends: for the file, options and error of a failed read, the options worth trying.
+        fixes: for the file, options and error of a failed read, the options worth trying.
         describe: the sizes in a line's note, such as "K=4, N=8, Nr=6".
         complete: the options that a run needs beside those for reading. It raises if none do.
     """
@@ -43,7 +43,7 @@ class Reader(Generic[Content]):
     file: ArrayFile
     options: Options
     read: Callable[[ArrayFile, Options], tuple[Content, Arrays]]
-    mends: Callable[[ArrayFile, Options, ChoiceError], Iterable[Options]]
+    fixes: Callable[[ArrayFile, Options, ChoiceError], Iterable[Options]]
     describe: Callable[[Content, Arrays], str]
     complete: Callable[[Content], Options] = lambda _: {}
 
@@ -51,15 +51,15 @@ class Reader(Generic[Content]):
         try:
             return self.read(self.file, self.options)
         except ChoiceError as error:
-            mends = self.mends(self.file.renamed({}), self.options, error)
-            raise type(error)(self.offer(str(error), mends)) from None
+            fixes = self.fixes(self.file.renamed({}), self.options, error)
+            raise type(error)(self.offer(str(error), fixes)) from None
 
     def offer(self, message: str, choices: Iterable[Options]) -> str:
         """The message, and a line for each distinct reading that `choices` lead to."""
         lines: list[Suggestion] = []
         ranks: dict[str, float] = {}  # the points of each distinct reading
         for choice in takewhile(lambda _: len(lines) < _MOST_OFFERED, islice(choices, _MOST_TRIED)):
-            for options, content, arrays in self._follow({}, [choice], _MOST_MENDS):
+            for options, content, arrays in self._follow({}, [choice], _MOST_FIXES):
                 note, layouts = self.describe(content, arrays), arrays.reading.layouts.items()
                 key = note + str([(arrays.variables[x].name, y.long_axes) for x, y in layouts])
                 key += str([value for name, value in options.items() if not name.endswith("axes")])

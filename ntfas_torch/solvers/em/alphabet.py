@@ -41,8 +41,8 @@ class Alphabet:
             dtype = like.dtype if np.iscomplexobj(values) else like.dtype.to_real()
             return torch.as_tensor(values, dtype=dtype, device=like.device)
 
-        self.turns = table(np.exp(2j * np.pi * np.arange(self.order) / self.order))
-        self._twice_conjugates = 2 * self.turns.conj_physical()
+        self.rotations = table(np.exp(2j * np.pi * np.arange(self.order) / self.order))
+        self._twice_conjugates = 2 * self.rotations.conj_physical()
         self._power_law = _power_law(points, self.order)
         self._energy_spread = float(np.var(np.abs(points) ** 2))
         self._moments = table(np.stack([points.real, points.imag, np.abs(points) ** 2]))
@@ -100,14 +100,18 @@ class Alphabet:
         """
         warn_of_other_modulation(self.constellation, symbols, variance, reference, judged)
 
-    def mean_turn(self, beliefs: Beliefs) -> Tensor:
+    def likeliest_rotation(self, beliefs: Beliefs) -> Tensor:
+        """Each user's most probable rotation (B, K, 1)."""
+        return self.rotations.take(beliefs.rotations.argmax(-1, keepdim=True))
+
+    def mean_rotation(self, beliefs: Beliefs) -> Tensor:
         """The posterior mean (B, K, 1) of each user's rotation."""
-        return (beliefs.rotations * self.turns).sum(-1, keepdim=True)
+        return (beliefs.rotations * self.rotations).sum(-1, keepdim=True)
 
     def expected_symbols(self, beliefs: Beliefs, reference: Tensor) -> tuple[Tensor, Tensor]:
         """E[x] (B, K, T) and the sum of E|x|² (B, K), in the rotation in which they arrive."""
         real, imag, power = (self._moments @ beliefs.points)[..., reference.shape[-1] :].unbind(-2)
-        means = torch.cat([reference * self.mean_turn(beliefs), torch.complex(real, imag)], -1)
+        means = torch.cat([reference * self.mean_rotation(beliefs), torch.complex(real, imag)], -1)
         return means, energy(reference, 1) + power.sum(-1)
 
     def log_likelihood_ratios(self, beliefs: Beliefs) -> Tensor:

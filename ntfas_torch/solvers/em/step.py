@@ -96,7 +96,7 @@ class EMStep:
         found = misfit(batch.energy, adjoint, fit.symbols, fit.correlation, unknowns)
         follows = ~found.exceeds(_MISFIT_DEVIATIONS)
         symbols = torch.where(follows[:, None, None], fit.symbols, factors.symbols)
-        variance = (noise[:, None] * real_diagonal(fit.covariance)).unsqueeze(-1)
+        variance = fit.symbol_variance(noise)
         size = batch.samples.shape[1:].numel()
         is_lost = noise - found.noise > _LOST_SHARE * (batch.energy / size - found.noise)
         known = EMData(batch.samples, batch.reference, noise, follows, is_lost & ~follows)
@@ -123,7 +123,7 @@ class EMStep:
         length = means.shape[-1]
         posterior_variance = (energies - energy(means, 1)).clamp_min(0).unsqueeze(-1) / length
         measured = posterior_variance + energy(fit.symbols - means, 1).unsqueeze(-1) / length
-        variance = (known.noise_variance[:, None] * real_diagonal(fit.covariance)).unsqueeze(-1)
+        variance = fit.symbol_variance(known.noise_variance)
         variance = torch.where(follows, variance, variance.maximum(measured))
         state = EMState(*channels, channel, fit.symbols, variance)
         return state, _has_settled(state, last, posterior_variance)

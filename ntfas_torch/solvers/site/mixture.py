@@ -67,8 +67,8 @@ class MixtureFilters(NamedTuple):
         for _ in range(_POWER_STEPS):
             precision = (power * gains + noise).reciprocal()
             reach = gains * precision
-            heard = (reach * precision * energies).sum(-1, keepdim=True)
-            power = power * heard / positive(reach.sum(-1, keepdim=True))
+            measured = (reach * precision * energies).sum(-1, keepdim=True)
+            power = power * measured / positive(reach.sum(-1, keepdim=True))
         precision = (power * gains + noise).reciprocal()
         log_joint = log_density(energies, precision) + self.log_weights[kept]
         # Without the floor, unlikely components give subnormal numbers, which are slow.

@@ -77,8 +77,9 @@ class SparseSteps(nn.Module):
                 reach.square().sum(1, keepdim=True)
             )
             free = (1 - fit.determined.sum(1, keepdim=True) / positive(rows)).clamp_min(0.2)
-            heard = squared_magnitude((fit.residual * fit.precision) @ adjoint)
-            weak = _log_ratio(heard, (fit.precision * free) @ beam_gains) * exponent[1] + offset[1]
+            matched_power = squared_magnitude((fit.residual * fit.precision) @ adjoint)
+            weak = _log_ratio(matched_power, (fit.precision * free) @ beam_gains)
+            weak = weak * exponent[1] + offset[1]
             strong = _log_ratio(squared_magnitude(fit.amplitudes), fit.determined)
             change = weak.scatter(1, fit.strongest, strong * exponent[0] + offset[0])
             logs = (torch.lerp(logs, first, pull / 4) + change).clamp(-25, 3)

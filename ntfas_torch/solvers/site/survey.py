@@ -15,7 +15,7 @@ from ntfas_torch.solvers.site.beams import Beams
 _BEST_ACCURACY = 1e-3
 """No estimate is trusted beyond this NMSE, so that a few very clean ones cannot decide alone."""
 _WEAKEST_ELEMENT = 1e-3
-_FOCUS_USERS, _FOCUS_STARTS, _FOCUS_TRIAL, _FOCUS_PASSES = 96, 8, 12, 30
+_FOCUS_USERS, _FOCUS_STARTS, _FOCUS_SAMPLE_PASSES, _FOCUS_PASSES = 96, 8, 12, 30
 
 
 class Users(NamedTuple):
@@ -127,11 +127,11 @@ def _focus(users: Users, beams: Beams, guess: Tensor) -> Tensor:
     channels = _at_unit_power(cleanest.channels / sizes) * cleanest.weights[:, None] ** 0.25
 
     # A user with one strong path shows the phases by itself, and has an even power.
-    trial = channels[:_FOCUS_USERS]
-    evenness = trial.abs().mean(1) / energy(trial, 1).sqrt()
-    single = trial[evenness.argsort(descending=True, stable=True)[: _FOCUS_STARTS - 1]]
+    sample = channels[:_FOCUS_USERS]
+    evenness = sample.abs().mean(1) / energy(sample, 1).sqrt()
+    single = sample[evenness.argsort(descending=True, stable=True)[: _FOCUS_STARTS - 1]]
     starts = torch.cat([guess[None], unit_phase(single)])
-    found = [_sharpen(trial, start, beams, _FOCUS_TRIAL) for start in starts]
+    found = [_sharpen(sample, start, beams, _FOCUS_SAMPLE_PASSES) for start in starts]
     phases, _ = _sharpen(channels, max(found, key=lambda each: each[1])[0], beams, _FOCUS_PASSES)
 
     # Any plane wave in a would do as well. This one puts the strongest path of H at the centre.

@@ -17,6 +17,7 @@ from ntfas_torch.bals.problem import Batch
 from ntfas_torch.bals.starts import principal_rows
 from ntfas_torch.linalg import (
     energy,
+    phasor,
     positive,
     real_diagonal,
     row_gram,
@@ -79,13 +80,12 @@ class _Unmixed(NamedTuple):
 def ramp(cfo: Tensor, slots: int, symbols: int) -> Tensor:
     """The phase factors (B, K, T) that offsets (B, K) cause within one of a frame's `slots`."""
     times = torch.arange(symbols, device=cfo.device, dtype=cfo.dtype) / (slots * symbols)
-    return turn(cfo.unsqueeze(-1) * times)
+    return rotation(cfo.unsqueeze(-1) * times)
 
 
-def turn(cycles: Tensor) -> Tensor:
-    """exp(2 pi j cycles), several times as fast as the complex exponential."""
-    angle = 2 * math.pi * cycles
-    return torch.complex(angle.cos(), angle.sin())
+def rotation(cycles: Tensor) -> Tensor:
+    """exp(2 pi j cycles)."""
+    return phasor(2 * math.pi * cycles)
 
 
 def scatter(symbols: Tensor, means: Tensor, energies: Tensor) -> Tensor:
@@ -102,8 +102,8 @@ def log_density(alphabet: Alphabet, symbols: Tensor, variance: Tensor, reference
     nearest = nearness.amax(-2, keepdim=True)
     data = nearness.sub_(nearest).clamp_min_(-40).exp_().sum(-2).log() + nearest[..., 0, :]
     data = data - squared_magnitude(symbols[..., known:]) * precision
-    turned = reference.unsqueeze(2) * alphabet.turns.unsqueeze(-1)
-    references = (-energy(symbols[:, :, None, :known] - turned, 1) * precision).logsumexp(-1)
+    rotated = reference.unsqueeze(2) * alphabet.rotations.unsqueeze(-1)
+    references = (-energy(symbols[:, :, None, :known] - rotated, 1) * precision).logsumexp(-1)
     return data.sum(-1) + references + symbols.shape[-1] * precision[..., 0].log()
 
 

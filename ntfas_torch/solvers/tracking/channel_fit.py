@@ -28,7 +28,7 @@ from ntfas_torch.linalg import (
     real_diagonal,
     squared_magnitude,
 )
-from ntfas_torch.solvers.tracking.acquisition import turn
+from ntfas_torch.solvers.tracking.acquisition import rotation
 from ntfas_torch.solvers.tracking.subsets import revised
 from ntfas_torch.solvers.tracking.updates import TrackUpdates
 
@@ -115,7 +115,7 @@ class Tracker:
         mixing, _ = corrected(
             sounding, torch.zeros_like(sounding.mixing) if guess is None else guess
         )
-        still = (mixing * self._turns(-cfo)).flatten(2)
+        still = (mixing * self._rotations(-cfo)).flatten(2)
         identity = identity_like(sounding.coupling).expand_as(sounding.coupling)
         # Motion cannot be told from noise yet, so it counts as noise.
         channel = self.updates.channel(still, identity)
@@ -164,7 +164,9 @@ class Tracker:
         left = rows - solver.reflected(ris_to_bs, surface, user_to_ris)
         direct = solver.direct(left) if solver.direct_link else track.direct
         cfo = track.cfo + step
-        mixing = (rows - solver.centred(left)) * (self._turns(cfo) * solver.codes[..., None, None])
+        mixing = (rows - solver.centred(left)) * (
+            self._rotations(cfo) * solver.codes[..., None, None]
+        )
 
         change = (energy(mixing - track.mixing, 3) / variance).sum(1).detach()
         unknowns = ris_to_bs.shape[1:].numel() + cfo.shape[1] * ris_to_bs.shape[2]
@@ -210,7 +212,7 @@ class Tracker:
         # What the model leaves unexplained counts as noise. Otherwise G would be overfitted.
         variance = (energy(step, 3) / size).maximum(sounding.noise)
         codes = self._solver.codes.conj() / positive(self._solver.weights)
-        back = self._turns(-track.cfo) * codes[..., None, None]
+        back = self._rotations(-track.cfo) * codes[..., None, None]
         fitted = track.mixing * back
         rows = torch.stack([fitted.addcmul(step, back), fitted * (2j * math.pi * self._times)], 1)
         power = energy(track.user_to_ris, 3) / track.user_to_ris.shape[2:].numel()
@@ -224,8 +226,8 @@ class Tracker:
         curvature = misfit[..., 1, 1].clamp_min(0) + pull
         return (misfit[..., 0, 1] - pull * cfo) / curvature, curvature
 
-    def _turns(self, cfo: Tensor) -> Tensor:
-        return turn(cfo[..., None, None, None] * self._times)
+    def _rotations(self, cfo: Tensor) -> Tensor:
+        return rotation(cfo[..., None, None, None] * self._times)
 
 
 def last_channels(track: Track, converged: Tensor, direct_link: bool) -> Channels:
@@ -233,7 +235,7 @@ def last_channels(track: Track, converged: Tensor, direct_link: bool) -> Channel
     slots = track.user_to_ris.shape[2:4].numel()
     last = track.user_to_ris[:, :, -1, -1].mT
     channels = Channels(track.ris_to_bs, last, converged, track.direct.mT if direct_link else None)
-    return channels.scaled(turn(track.cfo * (1 / 2 - 1 / slots)).unsqueeze(-1))
+    return channels.scaled(rotation(track.cfo * (1 / 2 - 1 / slots)).unsqueeze(-1))
 
 
 def own_residual(sounding: Sounding, track: Track) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 from ntfas_torch.bals.least_squares import Detection, correlate, detect
 from ntfas_torch.bals.loop import iterate
 from ntfas_torch.bals.problem import Batch
-from ntfas_torch.linalg import energy, inner, positive, real_diagonal, row_gram, unit_phase
+from ntfas_torch.linalg import energy, inner, positive, row_gram, unit_phase
 from ntfas_torch.solvers.em.alphabet import Alphabet, Beliefs
 from ntfas_torch.solvers.em.step import expected_gram
 from ntfas_torch.solvers.tracking.acquisition import Acquisition, log_density, ramp, scatter
@@ -166,7 +166,7 @@ class TrackRounds:
         """The detection with A, its symbols with the offsets removed, and their variance."""
         detection = detect(batch.samples, mixing.flatten(2).conj_physical())
         symbols = detection.symbols * ramp(-cfo, self._slots, batch.samples.shape[-1])
-        variance = (noise[:, None] * real_diagonal(detection.covariance)).unsqueeze(-1)
+        variance = detection.symbol_variance(noise)
         return detection, symbols, variance
 
     def _detect(

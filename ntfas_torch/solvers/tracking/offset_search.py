@@ -37,12 +37,12 @@ class CodeSearch:
     def __init__(self, schedule: Schedule, max_cfo: float, left: Tensor) -> None:
         blocks, slots, chains = schedule.frame_shape
         offsets, users = offset_grid(max_cfo), schedule.users
-        ports = np.searchsorted(schedule.sounded_ports, schedule.selection_values)
+        ports = schedule.sounded_selection
         visits = rows_by_target(ports.ravel()).T  # (N, visits), padded with I*M
         block = visits // chains
         codes = np.pad(schedule.code_values, ((0, 1), (0, 0))).T[:, block]
         codes = codes / np.maximum(np.linalg.norm(codes, axis=-1, keepdims=True), 1e-30)
-        turned = codes[:, None] * np.exp(2j * np.pi * offsets[:, None, None] * block / blocks)
+        rotated = codes[:, None] * np.exp(2j * np.pi * offsets[:, None, None] * block / blocks)
 
         def table(values: np.ndarray, dtype: torch.dtype | None) -> Tensor:
             return torch.as_tensor(values, dtype=dtype, device=left.device)
@@ -51,7 +51,7 @@ class CodeSearch:
         by_port = by_visit[:, table(visits.clip(max=ports.size - 1), None)]  # (B, N, visits, K, P)
         products = row_gram(by_port.flatten(2, 3).conj_physical())
         products = products.unflatten(3, (-1, users)).unflatten(2, (-1, users)).transpose(3, 4)
-        weights = table(turned, left.dtype).flatten(0, 1)
+        weights = table(rotated, left.dtype).flatten(0, 1)
         pairs = (weights.unsqueeze(-1) * weights.conj().unsqueeze(-2)).flatten(1)
         explained = pairs @ products.flatten(1, 3).flatten(2)
         explained = explained.unflatten(2, (users, users)).unflatten(1, (users, len(offsets)))

@@ -48,7 +48,7 @@ class TrackUpdates:
     def __init__(self, updates: LeastSquares) -> None:
         schedule, like = updates.schedule, updates.phases
         self.direct_link = schedule.direct_link
-        ports = np.searchsorted(schedule.sounded_ports, schedule.selection_values)
+        ports = schedule.sounded_selection
         self._ports = torch.as_tensor(ports, device=like.device)
         self.codes = schedule.codes.to(like).mT  # (K, I)
         self.weights = squared_magnitude(self.codes)

@@ -1,13 +1,40 @@
 """Soft demapping and mapping for symbols z = x + noise that have no phase ambiguity left."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ntfas_torch.linalg import inner, inverse, positive, real_diagonal, row_gram, squared_magnitude
+from ntfas_torch.linalg import (
+    frame_energy,
+    inner,
+    inverse,
+    positive,
+    real_diagonal,
+    row_gram,
+    squared_magnitude,
+)
 from ntfas_torch.model.constellation import Constellation
 
 _LEAST_LOG_ODDS = -40.0
+
+
+def demap(received: Tensor, symbols: Tensor, constellation: Constellation) -> Tensor:
+    """log P(1)/P(0) (F, K, T, bits) of any receiver's symbols (F, K, T), from Y (F, I, P, M, T).
+
+    The symbols are treated as constellation points in Gaussian noise. A wrong scale or rotation is
+    not corrected. Each user's noise variance is estimated from Y and the symbols alone, so neither
+    the SNR nor the protocol is needed. A user whose symbols are all zero, as in a failed frame,
+    gets ratios of zero.
+    """
+    samples = received.flatten(1, -2)
+    peak = torch.linalg.vector_norm(torch.view_as_real(samples).flatten(1), math.inf, dim=1)
+    samples = samples * positive(peak).reciprocal()[:, None, None]
+    variance = symbol_variance(samples, symbols, constellation, frame_energy(samples))
+    llr = bit_ratios(constellation, point_scores(constellation, symbols, variance))
+    has_signal = (symbols != 0).any(-1)[..., None, None]
+    return torch.where(has_signal, llr, 0).nan_to_num(0.0)
 
 
 def symbol_variance(

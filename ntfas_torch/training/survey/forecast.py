@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from matplotlib.ticker import NullLocator, ScalarFormatter
 
+from ntfas_torch.bals.first_stage import fastest_start
 from ntfas_torch.errors import AccuracyWarning, IdentifiabilityError
 from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.model.channels import RecordedChannel
@@ -44,7 +45,7 @@ def forecast(
     ris_to_bs = receiver.site_stage.site.ris_to_bs.expand(len(channels), -1, -1)
     given = {"channel": RecordedChannel(ris_to_bs, channels), "seed": scenario.seed + 1}
     given |= {"modulation": scenario.constellation, "device": scenario.device}
-    init = "algebraic" if system.symbols >= system.users else "random"
+    init = fastest_start(system)
     rows = []
     for schedule in short_schedules(scenario):
         try:

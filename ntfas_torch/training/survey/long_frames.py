@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ntfas_torch.bals.first_stage import fastest_start
 from ntfas_torch.bals.parafac import Channels, rank_one_fits
 from ntfas_torch.bals.step import Step
 from ntfas_torch.errors import IdentifiabilityError, InputError, Suggestion, with_suggestions
@@ -117,11 +118,11 @@ def _receiver(schedule: Schedule, plan: Plan) -> tuple[RefinedReceiver, float]:
         return fit._replace(ris_to_bs=fit.ris_to_bs / weights, direct=direct)
 
     sounded = schedule.replace(
-        selection=np.searchsorted(schedule.sounded_ports, schedule.selection_values),
+        selection=schedule.sounded_selection,
         num_ports=len(schedule.sounded_ports),
         port_covariance=None,
     )
-    init = "algebraic" if schedule.symbols >= schedule.users else "random"
+    init = fastest_start(schedule.system())
     receiver = RefinedReceiver(sounded, plan.scenario.constellation, init=init, stage2=separate)
     return receiver, float(unmixing.abs().square().sum(0).mean()) / schedule.symbols
 

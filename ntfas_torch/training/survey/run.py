@@ -8,9 +8,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from ntfas_torch.bals.first_stage import fastest_start
 from ntfas_torch.checks import whole_number
 from ntfas_torch.errors import InputError, OptionError, Suggestion, with_suggestions
 from ntfas_torch.model.channels import RecordedChannel
+from ntfas_torch.model.geometric import squarest_grid
 from ntfas_torch.receivers.checkpoint import ENTRY, read_checkpoint
 from ntfas_torch.receivers.site import MOST_SPARSE_STEPS, SiteReceiver
 from ntfas_torch.results.folder import claim_folder
@@ -75,7 +77,7 @@ def survey(
                 f"Found H, with an NMSE of about {10 * math.log10(max(surveyed.error, 1e-15)):.0f} "
                 f"dB. Training on {known} of the users, and validating on {kept * users - known}."
             )
-            init = "algebraic" if scenario.system.symbols >= users else "random"
+            init = fastest_start(scenario.system)
             given = {"modulation": scenario.constellation, "sparse_steps": steps, "init": init}
             whole, part = (site_of(surveyed, surveyed.users.take(slice(n))) for n in (None, known))
             receiver = SiteReceiver(scenario.schedule, whole.stored(), **given)
@@ -110,10 +112,10 @@ def _beams(grid: Any, plan: Plan) -> Beams:
     """Those of `model.ris_grid`, or else of the channel's grid, or else of the squarest one."""
     system = plan.scenario.system
     elements = system.ris_elements
-    rows = max(n for n in range(1, math.isqrt(elements) + 1) if elements % n == 0)
+    rows, columns = squarest_grid(elements)
     if grid is None:
         if (grid := plan.scenario.channel.surface_grid(system)) is None:
-            grid = rows, elements // rows
+            grid = rows, columns
             log.info(
                 f"The surface is taken to have {grid[0]} rows of {grid[1]} elements, numbered row "
                 "by row. If it does not, give model.ris_grid=[rows,columns]."
@@ -123,7 +125,7 @@ def _beams(grid: Any, plan: Plan) -> Beams:
     if len(sizes) != 2 or math.prod(sizes) != elements:
         raise OptionError(
             f"model.ris_grid={grid} must be [rows,columns] with {elements} elements in all, such "
-            f"as [{rows},{elements // rows}]."
+            f"as [{rows},{columns}]."
         )
     return Beams(*sizes)
 
