@@ -6,6 +6,7 @@ an NMSE above 0 dB, so a single one ruins the mean of thousands.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,12 +50,12 @@ def best_of_attempts(
         state, more, settled = attempt(own, number)
         iterations = iterations.index_add(0, stuck, more)
         gain = 1 - state.residual / best.residual[stuck]  # type: ignore[attr-defined]
-        converged, *fields = (
-            None
-            if old is None or new is None
-            else old.index_copy(0, stuck[gain > 0], new[gain > 0])
-            for old, new in zip((converged, *best), (settled, *state), strict=True)
-        )
+        better = gain > 0
+        converged = converged.index_copy(0, stuck[better], settled[better])
+        fields: list[Any] = [
+            None if old is None or new is None else old.index_copy(0, stuck[better], new[better])
+            for old, new in zip(best, state, strict=True)
+        ]
         best = type(best)(*fields)
         # Where two starts agree, it is the data that do not fit the model.
         stuck = stuck[is_stuck(own, frames_of(best, stuck)) & (gain.abs() > 1e-3)]

@@ -62,9 +62,9 @@ def test_a_schedule_that_hides_a_direct_link_is_refused_with_the_mend(run):
 def test_decoding_offers_the_model_that_fits(run, effects, word):
     run(*EXPORT, *effects, "receivers=[perfect_csi]")
     blind = *DECODE, "direct_link=false", "output=first.npz"
-    mend = offers(run(*blind))[0][0]
-    assert word in mend
-    printed = run(*blind, *mend)
+    fix = offers(run(*blind))[0][0]
+    assert word in fix
+    printed = run(*blind, *fix)
     assert "Warning" not in printed
     assert " 0 symbol errors" in printed
     written = np.load("first_2.npz")

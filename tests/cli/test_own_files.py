@@ -74,9 +74,9 @@ def test_a_line_of_sight_with_few_slots_is_announced(run):
     np.savez("sight.npz", H=np.exp(1j * np.pi * angles) + 0.02 * draw(16, 20), G=draw(20, 4))
     printed = run(*RUN, "channel.path=sight.npz", "receivers=[perfect_csi]")
     assert "slow and poor" in printed
-    mend = offers(printed)[0][0]
-    assert "system.slots=20" in mend
-    run(*RUN, "channel.path=sight.npz", *mend, "output=out")
+    fix = offers(printed)[0][0]
+    assert "system.slots=20" in fix
+    run(*RUN, "channel.path=sight.npz", *fix, "output=out")
     assert nmse_db("out") < -30
 
 
@@ -84,8 +84,8 @@ def test_a_frame_with_i_and_q_on_its_last_axis_is_never_two_without_a_word(run, 
     frame = simulate(schedule, 1, 20)
     known = {"Theta": schedule.phases, "C": schedule.codes, "ports": schedule.selection}
     np.savez("iq.npz", Y=parts(frame.received[0].numpy()), x1=frame.reference[0], **known)
-    mend = offers(run("decode", "input=iq.npz", "output=a.npz"))[0][0]
-    assert "Warning" not in run("decode", "input=iq.npz", *mend, "output=b.npz")
+    fix = offers(run("decode", "input=iq.npz", "output=a.npz"))[0][0]
+    assert "Warning" not in run("decode", "input=iq.npz", *fix, "output=b.npz")
     np.testing.assert_allclose(np.load("b.npz")["X_hat"], frame.symbols[0], atol=0.1)
 
 

@@ -14,8 +14,8 @@ def test_a_random_system_runs_well_or_its_first_offer_does(seed):
 
 def test_a_large_surface_is_refused_once(run):
     printed = run(*RUN, "system.ris_elements=64", status=2)
-    for index, (mend, _) in enumerate(offers(printed)):
-        assert "Warning" not in run(*RUN, "system.ris_elements=64", *mend, f"output={index}")
+    for index, (fix, _) in enumerate(offers(printed)):
+        assert "Warning" not in run(*RUN, "system.ris_elements=64", *fix, f"output={index}")
         assert float(column(str(index), "nmse_db")[0]) < -35
     assert offers(printed)[0][0] == ["system.slots=64"]
 

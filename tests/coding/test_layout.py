@@ -130,9 +130,9 @@ def test_what_cannot_be_served_is_refused_with_lines_that_work(rate, symbols):
     lines = str(refusal.value).split("\ntry: ")[1:]
     assert lines
     for line in lines:
-        mend = dict(word.split("=") for word in shlex.split(line, comments=True))
-        system = System(symbols=int(mend.get("system.symbols", symbols)))
-        assert build_coding("ldpc", mend.get("code_rate", rate), system, PSK).words == 1
+        fix = dict(word.split("=") for word in shlex.split(line, comments=True))
+        system = System(symbols=int(fix.get("system.symbols", symbols)))
+        assert build_coding("ldpc", fix.get("code_rate", rate), system, PSK).words == 1
 
 
 @pytest.mark.parametrize("code", ["lpdc", 5, True, object])

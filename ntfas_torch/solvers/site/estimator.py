@@ -73,7 +73,8 @@ class UserEstimator(nn.Module):
         learned, believed = mixture or (white, even)
         parts = _peaks(beams, learned.mean), believed, beam_powers, even
         shares = (self.start.to(even) + even.new_tensor(_START_SHARES).log()).softmax(0)
-        start = sum(share * part for share, part in zip(shares, parts, strict=True))
+        terms = (share * part for share, part in zip(shares, parts, strict=True))
+        start = sum(terms, torch.zeros_like(even))
         # For a user from outside the surveyed area, the site's powers would be a misleading start.
         is_stranger = (white.evidence - learned.evidence).sigmoid().unsqueeze(-1)
         start = torch.lerp(start, (_peaks(beams, white.mean) + even) / 2, is_stranger)

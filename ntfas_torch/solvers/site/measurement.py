@@ -79,7 +79,9 @@ class Measurement(NamedTuple):
         phases = schedule.phases.to("cpu", torch.complex128)
         whitening = port_visits(schedule).sqrt()[:, None]
         phases = phases - phases.mean(0) if centred else phases
-        matrix = ((site.ris_to_bs[ports].cdouble() * whitening).unsqueeze(1) * phases).flatten(0, 1)
+        matrix = (
+            (site.ris_to_bs[ports].to(torch.cdouble) * whitening).unsqueeze(1) * phases
+        ).flatten(0, 1)
         left, values, right = torch.linalg.svd(matrix, full_matrices=False)
         gains = (values / values[0]).square()
         useful = int((gains > max(min(site.error, 0.1), _RESOLUTION)).sum())

@@ -32,8 +32,8 @@ class MixtureFilters(NamedTuple):
 
     @classmethod
     def of(cls, site: Site, measurement: Measurement) -> "MixtureFilters":
-        rows = measurement.site_rows[:_MOST_ROWS].cfloat()
-        responses = measurement.dictionary[:, :_MOST_ROWS].mH.cfloat()
+        rows = measurement.site_rows[:_MOST_ROWS].to(torch.cfloat)
+        responses = measurement.dictionary[:, :_MOST_ROWS].mH.to(torch.cfloat)
         powers = torch.cat([site.mixture.powers, site.beam_powers[None]])
         parts = powers.split(_COMPONENTS_AT_ONCE)
         filters = torch.cat([site.beams.combine(responses * part[:, None]) for part in parts])

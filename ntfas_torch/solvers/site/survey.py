@@ -83,7 +83,9 @@ class Survey:
         self._weights += float(weights.sum())
         self._squared_weights += float(weights.square().sum())
         self._noise += float((weights * noise).sum()) * (columns.shape[1] - 1)
-        self._kept.append((columns[keep].cfloat(), gains[keep].cfloat(), noise[keep].float()))
+        self._kept.append(
+            (columns[keep].to(torch.cfloat), gains[keep].to(torch.cfloat), noise[keep].float())
+        )
 
     def findings(self) -> Findings:
         values, vectors = torch.linalg.eigh(self._grams)
@@ -92,7 +94,7 @@ class Survey:
         error = scatter * self._squared_weights / self._weights**2
 
         own_columns, gains, noise = (torch.cat(parts) for parts in zip(*self._kept, strict=True))
-        gains = gains * (columns.cfloat().conj() * own_columns).sum(1).unsqueeze(-1)
+        gains = gains * (columns.to(torch.cfloat).conj() * own_columns).sum(1).unsqueeze(-1)
         powers = positive(squared_magnitude(gains).mean(1))
         errors = (noise[:, None] / powers).clamp_max(0.99).flatten()
         shares = (powers / powers.mean(1, keepdim=True)).flatten()
@@ -110,7 +112,7 @@ class Survey:
 
 def _strongest_path(columns: Tensor, users: Users) -> Tensor:
     """The factors' phases (Nr,) that would be right if H had a single path."""
-    weighted = columns.cfloat() * (users.weights @ squared_magnitude(users.channels)).sqrt()
+    weighted = columns.to(torch.cfloat) * (users.weights @ squared_magnitude(users.channels)).sqrt()
     return unit_phase(torch.linalg.svd(weighted, full_matrices=False).Vh[0].conj())
 
 

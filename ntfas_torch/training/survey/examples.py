@@ -136,7 +136,7 @@ def _draw_users(
     tolerated = torch.tensor(NOISE_LEVELS)[levels, None] / 4
     odds = users.powers * (1 - users.errors).square() / (users.errors + tolerated)
     chosen = (odds / torch.as_tensor(generator.exponential(size=odds.shape))).argmax(1)
-    channels = users.channels[chosen].cdouble()
+    channels = users.channels[chosen].to(torch.cdouble)
     moved = channels * site.beams.waves(torch.as_tensor(generator.random((count, 2))))
     channels = torch.where(kinds[:, None] == MOVED, moved, channels)
     channels = torch.where(kinds[:, None] == RAYLEIGH, _normal(channels, generator), channels)

@@ -43,7 +43,10 @@ def forecast(
     noise = (users.errors * users.powers).view(-1, system.users).mean(1)
     channels = channels[noise.argsort(stable=True)[: min(-(-len(noise) // 2), _FRAMES)]]
     ris_to_bs = receiver.site_stage.site.ris_to_bs.expand(len(channels), -1, -1)
-    given = {"channel": RecordedChannel(ris_to_bs, channels), "seed": scenario.seed + 1}
+    given: dict[str, Any] = {
+        "channel": RecordedChannel(ris_to_bs, channels),
+        "seed": scenario.seed + 1,
+    }
     given |= {"modulation": scenario.constellation, "device": scenario.device}
     init = fastest_start(system)
     rows = []
@@ -93,12 +96,12 @@ def draw_beam_powers(stem: Path, surveyed: Surveyed) -> None:
     users, (down, across) = surveyed.users, surveyed.beams.shape
     powers = (users.weights @ surveyed.beams.shares(users.channels)).view(down, across).numpy()
     levels = 10 * np.log10(np.fft.fftshift(powers) / powers.max() + 1e-12)
-    edges = [
+    left, right, bottom, top = [
         (edge - 0.5) / size for size in (across, down) for edge in (-(size // 2), -(-size // 2))
     ]
     with figure(stem) as (axes,):
         image = axes.imshow(
-            levels, origin="lower", extent=tuple(edges), vmin=-_MAP_RANGE_DB, vmax=0
+            levels, origin="lower", extent=(left, right, bottom, top), vmin=-_MAP_RANGE_DB, vmax=0
         )
         axes.figure.colorbar(image, ax=axes, label="Mean power of the beam (dB)")
         axes.set(

@@ -78,11 +78,11 @@ def decode_survey(plan: Plan, frames: int, beams: Beams) -> Surveyed:
     if usable < frames:
         log.warning(f"{frames - usable} of {frames} frames could not be decoded, and are left out.")
 
-    found = survey.findings()
-    _check_site(found.variation, found.error, plan)
-    ris_to_bs = to_all_ports(found.ris_to_bs, schedule, torch.tensor(found.error).double())
+    findings = survey.findings()
+    _check_site(findings.variation, findings.error, plan)
+    ris_to_bs = to_all_ports(findings.ris_to_bs, schedule, torch.tensor(findings.error).double())
     snr_db = 10 * math.log10(max(float(np.median(snrs)), 1e-3))
-    return Surveyed(ris_to_bs, found.error, beams, found.users, snr_db)
+    return Surveyed(ris_to_bs, findings.error, beams, findings.users, snr_db)
 
 
 def _long_schedule(plan: Plan) -> Schedule:

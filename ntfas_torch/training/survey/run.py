@@ -78,7 +78,11 @@ def survey(
                 f"dB. Training on {known} of the users, and validating on {kept * users - known}."
             )
             init = fastest_start(scenario.system)
-            given = {"modulation": scenario.constellation, "sparse_steps": steps, "init": init}
+            given: dict[str, Any] = {
+                "modulation": scenario.constellation,
+                "sparse_steps": steps,
+                "init": init,
+            }
             whole, part = (site_of(surveyed, surveyed.users.take(slice(n))) for n in (None, known))
             receiver = SiteReceiver(scenario.schedule, whole.stored(), **given)
             lessons = make_lessons(surveyed, part, known, scenario)
@@ -94,8 +98,16 @@ def survey(
             others = surveyed.users.take(slice(known, None))
             rows = forecast(unseen, others, scenario, [*dict.fromkeys(snrs)])
             curve = read_checkpoint(place / LAST)["history"]
-            found = scenario.schedule, None, curve, [], best["global_step"], best[ENTRY]
-            training = Training(receiver.cpu().eval(), *found, forecast=rows)
+            training = Training(
+                receiver.cpu().eval(),
+                scenario.schedule,
+                calibrated=None,
+                curve=curve,
+                residuals=[],
+                best_step=best["global_step"],
+                _entry=best[ENTRY],
+                forecast=rows,
+            )
             if folder:
                 write_table(folder / "forecast.csv", rows)
                 draw_training(folder, curve, receiver)
