@@ -50,13 +50,14 @@ class Step:
 
     @property
     def received(self) -> Tensor:
-        """Y (B, I, P, M, T)."""
-        return self.in_received_units(self.batch.samples.unflatten(1, self.schedule.frame_shape))
+        """Y (B, I, P, M, T). It is a copy, which a part may change in place."""
+        samples = self.batch.samples.unflatten(1, self.schedule.frame_shape)
+        return samples.clone() if self.batch.scale is None else self.in_received_units(samples)
 
     @property
     def reference(self) -> Tensor:
-        """The known first columns of X (B, K, R)."""
-        return self.batch.reference
+        """The known first columns of X (B, K, R), also as a copy."""
+        return self.batch.reference.clone()
 
     @property
     def residual(self) -> Tensor:

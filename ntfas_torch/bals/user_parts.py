@@ -1,5 +1,8 @@
 """Calling a user's parts from Algorithm 1: converting units and precision, and checking shapes."""
 
+import difflib
+import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +12,61 @@ from torch import Tensor, nn
 from ntfas_torch.bals.parafac import Channels
 from ntfas_torch.bals.parts import Damping, Initializer, Prior
 from ntfas_torch.bals.step import Step
-from ntfas_torch.errors import InputError, OptionError
+from ntfas_torch.errors import AccuracyWarning, InputError, OptionError
 
 _X, _PHI = "X (B, K, T)", "Phi (B, P, N, K)"
 
 
 def checked_part(role: str, part: Any, base: type[nn.Module]) -> Any:
-    """`part`, if it is None or an instance of `base`."""
-    if part is None or isinstance(part, base):
-        return part
+    """`part`, if it is None or an instance of `base` whose methods can be called."""
+    if part is None:
+        return None
     if isinstance(part, type) and issubclass(part, base):
         raise OptionError(f"{role} is the class {part.__name__}. Build it: {part.__name__}().")
-    raise OptionError(
-        f"{role} must be an instance of a subclass of ntfas_torch.{base.__name__}, and is a "
-        f"{type(part).__name__}."
-    )
+    if not isinstance(part, base):
+        raise OptionError(
+            f"{role} must be an instance of a subclass of ntfas_torch.{base.__name__}, and is a "
+            f"{type(part).__name__}."
+        )
+    if not hasattr(part, "training"):
+        raise OptionError(f"{type(part).__name__}.__init__ must begin with super().__init__().")
+    _check_methods(part, base)
+    return part
+
+
+def _check_methods(part: nn.Module, base: type[nn.Module]) -> None:
+    """The default methods change nothing, so a misnamed one would silently leave plain BALS."""
+    kind, expected = type(part), _public_methods(base)
+    usage = {name: f"{name}({', '.join(_arguments(base, name))})" for name in expected}
+    kept = [n for n in expected if getattr(getattr(part, n), "__func__", None) is vars(base)[n]]
+    for name in (name for name in expected if name not in kept):
+        try:
+            inspect.signature(getattr(part, name)).bind(*_arguments(base, name)[1:])
+        except TypeError:
+            raise OptionError(f"{kind.__name__} must define {name} as {usage[name]}.") from None
+    own_classes = (each for each in kind.__mro__ if each not in base.__mro__)
+    for name in (name for each in own_classes for name in _public_methods(each)):
+        if name in expected or (name != "forward" and hasattr(nn.Module, name)):
+            continue
+        # Any other method may be a helper, provided that the part replaces a method at all.
+        meant = kept if kept == expected else difflib.get_close_matches(name, kept, 1, 0.9)
+        if meant:
+            warnings.warn(
+                f"The receiver never calls {kind.__name__}.{name}. If it should, define it as "
+                f"{' or '.join(usage[each] for each in meant)}.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+            return
+
+
+def _public_methods(kind: type) -> list[str]:
+    members = vars(kind).items()
+    return [name for name, each in members if inspect.isfunction(each) and name[0] != "_"]
+
+
+def _arguments(kind: type, method: str) -> list[str]:
+    return list(inspect.signature(getattr(kind, method)).parameters)
 
 
 class UserInitializer(Initializer):

@@ -62,6 +62,10 @@ def explained(command: str, error: Exception, overrides: Sequence[str] = ()) -> 
         model = typed.get("channel", "" if "experiment" in typed else "rayleigh")
         if unknown[1].startswith("channel.") and model in shipped_names("channel"):
             check_channel_option(model, unknown[1].split(".")[1])
+        if part := re.match(r"(model|catalog\.unrolled)\.(init|damping|prior)\b", unknown[1]):
+            place = "model" if command == "train" else "catalog.unrolled"
+            if part[1] != place:
+                return f"In ntfas-{command}, write {place}.{part[2]} in place of {part[0]}."
         return _not_an_option(unknown[1], default_options(command))
     if unknown := re.search(r"Could not find 'channel/([^']+)'", message):
         known_channel(unknown[1])

@@ -131,6 +131,11 @@ def _configure(
         receiver, protocol = made, short_schedule or _protocol(entry, made, scenario, believed)
         if sends_pilots:
             own = _with_pilots(own, entry.name, receiver, scenario)
+        if design is not None and not has_timeline(protocol):
+            log.info(
+                f"The spectral efficiency of {entry.name} is that of a link with a diagonal "
+                f"surface. {type(protocol).__name__} serves only to estimate its channels."
+            )
         made = SemiBlind(entry.name, receiver, protocol, own.system)
         is_calibrated = believed is not scenario.schedule and protocol is scenario.schedule
         made.models = _modelled_effects(entry.name, receiver, scenario, is_calibrated)
@@ -145,13 +150,8 @@ def _protocol(
     """What its frames are sent under: the run's schedule, unless it has brought its own."""
     if (stored := entry.weights) is not None and stored.learned_schedule:
         return stored.schedule
-    is_silent = protocol_of(receiver) is None and isinstance(receiver, nn.Module)
-    held = schedule_of(receiver) if is_silent else None
-    if held is not None and schedule_differences(held, believed):
-        log.warning(
-            f"A part of {entry.name} holds another schedule than the run's, but {entry.name} is "
-            "sent the run's frames. To send them under that schedule, keep it as self.schedule."
-        )
+    if protocol_of(receiver) is None and isinstance(receiver, nn.Module):
+        _warn_of_inner_protocol(entry.name, receiver, believed)
     if (own := own_protocol(receiver, believed)) is None:
         return scenario.schedule
     if is_ntfas(own):
@@ -167,6 +167,21 @@ def _protocol(
     if not has_timeline(own):  # one frame shows whether it carries the run's effects
         scenario.truth(scenario.draws(0, 1)).mixing(own)
     return own
+
+
+def _warn_of_inner_protocol(name: str, wrapper: nn.Module, believed: Schedule) -> None:
+    """A wrapper that names no protocol gets the run's frames, whatever its parts expect."""
+    inner = (getattr(part, "protocol", None) for part in wrapper.modules())
+    if any(isinstance(each, Protocol) and each is not believed for each in inner):
+        kind = "protocol"
+    elif (held := schedule_of(wrapper)) is not None and schedule_differences(held, believed):
+        kind = "schedule"
+    else:
+        return
+    log.warning(
+        f"A part of {name} holds another {kind} than the run's, but {name} is sent the run's "
+        f"frames. To send them under that {kind}, keep it as self.{kind}."
+    )
 
 
 def _with_pilots(payload: Payload, name: str, receiver: Any, scenario: Scenario) -> Payload:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -166,7 +166,10 @@ class PerfectCSI(Method):
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         truth, received = batch.truth, batch.received(self.protocol, snr_db)
         estimate = detect_knowing(truth, self.protocol, received, soft=truth.coding is not None)
-        return Outcome.of(estimate, "channels", "converged", "iterations")
+        outcome = Outcome.of(estimate, "channels", "converged", "iterations")
+        # The link is designed for the true H, and a user's metric compares with the NMSE's truth.
+        seen = replace(estimate, ris_to_bs=truth.seen_ris_to_bs(self.protocol))
+        return replace(outcome, estimate=seen)
 
 
 class RandomDesign(Method):

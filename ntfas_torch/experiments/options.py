@@ -53,7 +53,7 @@ class CaseOptions:
             raise InputError("receivers is empty. Name one or more, as in receivers=[bals,fast].")
         catalog = options["catalog"]
         if not named and options["checkpoint"] is not None:
-            names = _with_trained(names, options["checkpoint"])
+            names = _with_trained(names, options["checkpoint"], catalog)
         if "tracking" in joining and catalog.get("turbo", {}).get("base") == "auto":
             catalog = {**catalog, "turbo": catalog["turbo"] | {"base": "tracking"}}
         entries = {
@@ -95,13 +95,15 @@ class RunOptions:
         return cls(workers, [one_of("plot_against", name, choices) for name in names])
 
 
-def _with_trained(names: list[str], checkpoint: str) -> list[str]:
+def _with_trained(names: list[str], checkpoint: str, catalog: Collection[str]) -> list[str]:
     """The default receivers, led by the one that `checkpoint` is for if they lack it.
 
     The first receiver must apply to the system, and the others may be left out.
     """
-    kind = checkpoint_kinds().get(read_trained(checkpoint).kind)
-    return names if kind is None or kind.catalog_name in names else [kind.catalog_name, *names]
+    stored = read_trained(checkpoint)
+    kind = checkpoint_kinds().get(stored.kind)
+    trained = stored.recipe.name if kind is None else kind.catalog_name
+    return [trained, *names] if trained in catalog and trained not in names else names
 
 
 def _count(options: Mapping[str, Any], name: str) -> int | None:

@@ -1,10 +1,12 @@
 """The spectral efficiency of the link that a method chooses."""
 
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ntfas_torch.errors import AccuracyWarning
 from ntfas_torch.experiments.case import Case
 from ntfas_torch.experiments.method_setup import ConfiguredMethod
 from ntfas_torch.experiments.methods import FrameBatch, Outcome
@@ -23,6 +25,15 @@ def rate(
     link, truth, scenario = outcome.link, batch.truth, case.scenario
     assert link is not None
     assert case.design is not None
+    lacks_direct = truth.direct is not None and outcome.channels and outcome.direct is None
+    if lacks_direct and "direct_db" not in configured.ignores(truth.effects):
+        warnings.warn(
+            f"{configured.label} returns no estimate of the direct link D, so its link is designed "
+            "and detected as if there were none. That lowers its spectral efficiency. Return D "
+            "(F, N, K) as the estimate's field direct, or as the third result of your stage2.",
+            AccuracyWarning,
+            stacklevel=1,
+        )
     ports: slice | Tensor = slice(None)
     if configured.sounded_ports_only and not isinstance(link, Link):
         ports = torch.as_tensor(scenario.schedule.sounded_ports, device=truth.ris_to_bs.device)

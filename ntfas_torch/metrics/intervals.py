@@ -40,7 +40,7 @@ def word_error_rate(errors: np.ndarray, words: int, burst: int) -> Interval:
 
 def proportion(events: np.ndarray) -> Interval:
     """The share of true values among `events` (F,), with its exact binomial interval."""
-    frames, count = len(events), np.count_nonzero(events)
+    frames, count = len(events), int(np.count_nonzero(events))
     return Interval(count / frames, *map(float, binomial_ends(np.array(count), frames)))
 
 

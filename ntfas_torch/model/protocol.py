@@ -115,10 +115,11 @@ def check_protocol(protocol: Any, system: System, device: torch.device, ris_stat
         timeline = protocol.timeline(torch.empty(0, dtype=torch.complex128))
         _check_timeline(name, timeline, system)
         check_on_states(timeline.patterns.numpy(force=True), ris_states)
+        _warn_of_gain(name, _timeline_gain(timeline))
     elif ris_states is not None:
         raise refusal(protocol, "hardware.ris_states", "which coefficients the surface takes")
     elif device.type != "meta":
-        _check_power(protocol, system, shape, device)
+        _try_mixing(protocol, system, shape, device)
 
 
 def refusal(protocol: Protocol, effect: str, missing: str) -> InputError:
@@ -139,24 +140,50 @@ def _check_timeline(name: str, timeline: Timeline, system: System) -> None:
     }
     for option, (needed, given) in sizes.items():
         if needed != given:
-            raise InputError(f"This {name} needs {option} to be {needed}, and it is {given}.")
+            message = f"This {name} needs {option} to be {needed}, and it is {given}."
+            if option == "system.ports" and timeline.ports.min() > 0:
+                message += " Ports are counted from 0. If yours start at 1, subtract 1."
+            raise InputError(message)
 
 
-def _check_power(
+def _try_mixing(
     protocol: Protocol, system: System, shape: tuple[int, int, int], device: torch.device
 ) -> None:
-    """Try it on Rayleigh channels, where a passive surface and unit codes give E|A|² <= 1."""
+    """Check its A on Rayleigh channels, where a passive surface and unit codes give E|A|² <= 1."""
+    name = type(protocol).__name__
     ris_to_bs, user_to_ris = Rayleigh().draw(Draws(0, 0, _TEST_FRAMES, device=device), system)
     mixing = checked_mixing(protocol, ris_to_bs, user_to_ris, shape).detach()
     element_gains = squared_magnitude(ris_to_bs) @ squared_magnitude(user_to_ris)
     gain = float(squared_magnitude(mixing).mean() / element_gains.mean())
     if not 0 < gain < math.inf:
-        raise InputError(f"{type(protocol).__name__}.mixing gave an A that is zero or not finite.")
+        raise InputError(f"{name}.mixing gave an A that is zero or not finite.")
+    _warn_of_gain(name, gain)
+    few = slice(-8, None)
+    again = checked_mixing(protocol, ris_to_bs[few], user_to_ris[few], shape).detach()
+    if squared_magnitude(again - mixing[few]).sum() > 1e-5 * squared_magnitude(again).sum():
+        warnings.warn(
+            f"{name}.mixing gave another A when it was called again for some of the same "
+            "channels. The results then change with the batch size, and a genie sees another A "
+            "than the one that was sent. Draw random settings once, in __init__, and take no "
+            "mean or norm over the first axis, which counts the frames.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _timeline_gain(timeline: Timeline) -> float:
+    """E|A|² on Rayleigh channels."""
+    reflected = squared_magnitude(timeline.patterns.detach()).mean(1)[timeline.pattern_of_slot]
+    return float((reflected * squared_magnitude(timeline.codes.detach()).mean(1)).mean())
+
+
+def _warn_of_gain(name: str, gain: float) -> None:
     if gain > _MOST_GAIN:
         warnings.warn(
-            f"{type(protocol).__name__} delivers {10 * math.log10(gain):.1f} dB more power than "
-            "NTFAS does, so its true SNR is that much above snr_db. For a fair comparison, give "
-            "the codes unit power, and let the surface reflect no more than it receives.",
+            f"{name} delivers {10 * math.log10(gain):.1f} dB more power than snr_db assumes, so "
+            "its true SNR is that much higher. For a fair comparison, give the codes unit power, "
+            "and let the surface reflect no more than it receives. Phases are given as "
+            "exp(1j * angle), and not as angles.",
             AccuracyWarning,
             stacklevel=2,
         )

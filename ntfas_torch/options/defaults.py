@@ -95,7 +95,10 @@ def _check_group(options: Any, known: dict[str, Any], prefix: str = "") -> None:
     for name, value in options.items():
         check_name(f"{prefix}{name}", known, prefix)
         if isinstance(known[name], dict) and not isinstance(value, dict):
-            raise OptionError(f"{prefix}{name} is a group of options, and cannot be {value!r}.")
+            raise OptionError(
+                f"{prefix}{name} is a group of options, and cannot be {value!r}. Give each of its "
+                f'members a name. In Python, write {name}={{"NAME": VALUE}}.'
+            )
         if isinstance(known[name], dict) and name not in OPEN_OPTIONS:
             _check_group(value, known[name], f"{prefix}{name}.")
 

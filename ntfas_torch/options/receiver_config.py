@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import torch
 
+from ntfas_torch.bals.parts import Damping, Initializer, Prior
 from ntfas_torch.checks import one_of, switch, whole_number
 from ntfas_torch.errors import InputError, OptionError, Suggestion, with_suggestions
 from ntfas_torch.model.channels import Channel
@@ -153,6 +154,12 @@ class ReceiverConfig:
             made = make(arguments)
         else:
             made = stored.recipe.build(target, arguments, make)
+        for role, part in ("init", Initializer), ("damping", Damping), ("prior", Prior):
+            if isinstance(made, part):
+                raise OptionError(
+                    f"{type(made).__name__} is a part of a receiver, and cannot run alone. Give "
+                    f"it as catalog.unrolled.{role}, or as model.{role} for training."
+                )
         if not callable(made):
             raise OptionError("A receiver is called as receiver(received, reference).")
         if isinstance(made, torch.nn.Module):

@@ -11,6 +11,7 @@
 """
 
 import inspect
+import logging
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -24,6 +25,8 @@ from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.system import System
 from ntfas_torch.receivers.held_schedule import schedule_differences
 
+log = logging.getLogger(__name__)
+
 
 def protocol_of(receiver: Any) -> Protocol | None:
     """The protocol that its frames must be sent under, if it names one."""
@@ -33,7 +36,14 @@ def protocol_of(receiver: Any) -> Protocol | None:
 
 def own_protocol(receiver: Any, given: Schedule) -> Protocol | None:
     """The receiver's protocol, or None if it names none or uses the `given` schedule."""
-    own = protocol_of(receiver)
+    own, stated = protocol_of(receiver), getattr(receiver, "protocol", None)
+    if stated is not own and hasattr(stated, "mixing"):
+        name = (stated if inspect.isclass(stated) else type(stated)).__name__
+        log.warning(
+            f"The frames of {type(receiver).__name__} are not sent under its protocol {name}, "
+            "because that is not an instance of ntfas_torch.Protocol. Define it as "
+            f"class {name}(Protocol), and assign an instance: protocol = {name}(...)."
+        )
     return None if is_ntfas(own) and not schedule_differences(own, given) else own
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
+from ntfas_torch.errors import OptionError
 from ntfas_torch.schema import evaluation, recordings, scenario, training
 from ntfas_torch.schema.option import EXTENT as EXTENT
 from ntfas_torch.schema.option import FRAMES as FRAMES
@@ -74,11 +75,18 @@ def checked(
     options: Mapping[str, Any], command: str = "evaluate", role: Role | None = None
 ) -> dict[str, Any]:
     """A copy of nested options, in which all, or those with this role, have passed `check`."""
-    return _changed(
-        options,
-        command,
-        lambda each, value: each.check(value) if role in (None, each.role) else value,
-    )
+
+    def check_one(option: Option, value: Any) -> Any:
+        try:
+            return option.check(value) if role in (None, option.role) else value
+        except OptionError as error:
+            takes_one = option.range.kind == "plain" and not option.per_run
+            if not (command == "evaluate" and takes_one and isinstance(value, list)):
+                raise
+            sweep = f"+sweep.{option.name}=[...]"
+            raise OptionError(f"{error} To compare several values, write {sweep}.") from None
+
+    return _changed(options, command, check_one)
 
 
 def normalised(options: Mapping[str, Any], command: str = "evaluate") -> dict[str, Any]:

@@ -117,4 +117,6 @@ def _use(module: UnrolledTraining) -> str:
         if type(target) is str and module.follows_loss:  # a Python object has no name to type
             option += "._target_" * bool(model.entry)
             options.append(str(Suggestion({option: target})).removeprefix("try: "))
+    if model.entry and module.follows_loss:
+        options.append(str(Suggestion({"receivers": [model.name]})).removeprefix("try: "))
     return f"Evaluate it with {' '.join(options)}"

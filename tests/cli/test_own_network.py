@@ -1,6 +1,7 @@
 """Training a user's module, from the command and from Python."""
 
 import runpy
+import shlex
 from pathlib import Path
 
 import pytest
@@ -54,3 +55,34 @@ def test_a_class_from_a_notebook_trains_and_is_evaluated():
     receivers = {"receivers": ["refined", "own"], "catalog": {"own": training.receiver}}
     refined, own = evaluate(frames=64, design="none", **receivers, **scenario).rows
     assert own["nmse_db"] < refined["nmse_db"] - 0.5
+
+
+def test_the_advice_after_a_training_evaluates_that_module(run):
+    tiny = "steps=1", "batch_size=4", "validation.frames=4"
+    printed = run("train", *PRIOR, "model.receiver=prior", *tiny, "output=out")
+    advice = shlex.split(printed.partition("Evaluate it with checkpoint=FILE")[2].splitlines()[0])
+    assert advice == [PRIOR[0], "receivers=[prior]"]
+    quick = "checkpoint=out", "frames=2", "snr_db=10", "design=none", "workers=1", *PRIOR[1:]
+    run("evaluate", *quick, advice[0], "default_receivers=[fast]", "output=default")
+    assert column("default", "receiver") == ["prior", "fast"]
+
+
+@pytest.mark.parametrize(
+    ("command", "typed", "message"),
+    [
+        (
+            "evaluate",
+            ["model.prior=a.py:A"],
+            "write catalog.unrolled.prior in place of model.prior",
+        ),
+        ("train", ["catalog.unrolled.damping=a.py:A"], "write model.damping in place of catalog."),
+        ("evaluate", ["coherence=[1e4,2e4]"], "write +sweep.coherence=[...]"),
+        (
+            "evaluate",
+            ["+catalog.a._target_=ntfas_torch.Prior", "receivers=[a]"],
+            "cannot run alone",
+        ),
+    ],
+)
+def test_an_option_in_the_wrong_place_is_told_where_it_belongs(run, command, typed, message):
+    assert message in run(command, *typed, status=2)

@@ -175,3 +175,14 @@ def test_the_released_words_for_methods_and_batches_still_work():
     assert replace(case, entrants={}).methods == {}
     scores = score_batch(case, trial=case.trial(0, 2), snr_db=10)
     assert np.all(scores["mine"]["nmse"] < 0.1)
+
+
+def test_a_rate_without_an_estimate_of_the_direct_link_draws_a_warning():
+    def without_direct(schedule):
+        bals = BALSReceiver(schedule)
+        return Wrapper(lambda *frames: replace(bals(*frames), direct=None))
+
+    options = {"direct_db": 10, "design": "auto", "system": replace(SYSTEM, slots=5)}
+    with pytest.warns(AccuracyWarning, match="no estimate of the direct link") as caught:
+        rows({"whole": BALSReceiver, "mine": without_direct}, **options)
+    assert {str(each.message).split()[0] for each in caught} == {"mine"}

@@ -84,3 +84,10 @@ def test_a_stored_run_reports_and_plots_it_without_the_code(run, tmp_path, monke
 def test_a_mistake_is_named(metrics, message):
     with pytest.raises(ValueError, match=message):
         evaluate(**QUICK, receivers=["fast"], metrics=metrics)
+
+
+def test_perfect_csi_has_no_error_in_a_users_metric_on_a_faulty_surface():
+    metrics = {"own_nmse": lambda estimate, frames: score(estimate, frames).nmse}
+    hardware = {"ris_error_deg": 20}
+    (row,) = evaluate(**QUICK, receivers=["perfect_csi"], metrics=metrics, hardware=hardware).rows
+    assert row["own_nmse"] < 1e-10

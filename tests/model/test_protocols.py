@@ -159,7 +159,7 @@ def test_the_trilinear_receiver_decodes_a_users_slot_schedule():
         (lambda: Hidden(USUAL.phases, math.nan), "not finite"),
         (lambda: SlotSchedule(*random_slots(slots=10)), "system.slots to be 10"),
         (lambda: SlotSchedule(*random_slots(), (3, 5, 2)), "frame_shape must be"),
-        (lambda: SlotSchedule(random_slots()[0] + 1, *random_slots()[1:]), "system.ports to be 5"),
+        (lambda: SlotSchedule(random_slots()[0] + 1, *random_slots()[1:]), "to be 5.*subtract 1"),
         (lambda: SlotSchedule(*random_slots()[:2], USUAL.codes), "one row for each slot"),
     ],
 )
@@ -240,3 +240,58 @@ def test_the_beyond_diagonal_study_compares_both_surfaces(study):
     for name in "fast", "beyond_diagonal":
         assert levels[name, 20] == pytest.approx(levels[name, 0] - 20, abs=1)
         assert levels[name, 20] < -30
+
+
+def test_a_schedule_that_adds_power_does_not_win_a_comparison_silently():
+    ports, phases, codes = random_slots()
+    with pytest.warns(AccuracyWarning, match=r"delivers 6\.0 dB more power"):
+        simulate(SYSTEM, 1, 10, protocol=SlotSchedule(ports, phases, 2 * codes))
+    with pytest.warns(AccuracyWarning, match="not as angles"):
+        simulate(SYSTEM, 1, 10, protocol=SlotSchedule(ports, np.angle(phases), codes))
+    loud = BALSReceiver(USUAL.replace(codes=3 * USUAL.codes))
+    with pytest.warns(AccuracyWarning, match=r"delivers 9\.5 dB more power"):
+        evaluate(receivers=["loud"], catalog={"loud": loud}, design="none", **SMALL)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda a: a * torch.randn(*a.shape[:3], 1, 1).sign(), lambda a: a / a.abs().std() / 2],
+    ids=["random", "normalised over the frames"],
+)
+def test_a_mixing_that_depends_on_more_than_the_frames_channels_draws_a_warning(change):
+    class Unsteady(Hidden):
+        def mixing(self, ris_to_bs, user_to_ris):
+            return change(super().mixing(ris_to_bs, user_to_ris))
+
+    with pytest.warns(AccuracyWarning, match="change with the batch size"):
+        simulate(SYSTEM, 1, 10, protocol=Unsteady(USUAL.phases))
+
+
+def test_a_comparison_says_when_it_does_not_use_a_receivers_protocol(capsys):
+    class NoSubclass:
+        mixing = USUAL.mixing
+
+    class Wrapper(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.inner = with_protocol(BALSReceiver(USUAL), Hidden(USUAL.phases))
+
+        def forward(self, received, reference):
+            return self.inner(received, reference)
+
+    catalog = {
+        "not_built": with_protocol(BALSReceiver(USUAL), Hidden),
+        "no_subclass": with_protocol(BALSReceiver(USUAL), NoSubclass()),
+        "wrapper": Wrapper,
+        "right": Wrapper().inner,
+    }
+    with pytest.warns(AccuracyWarning) as caught:
+        evaluate(receivers=list(catalog), catalog=catalog, **SMALL)
+    text = " ".join(str(each.message) for each in caught)
+    assert text.count("are not sent under its protocol") == 2
+    assert "protocol = Hidden(...)" in text
+    assert "class NoSubclass(Protocol)" in text
+    assert "A part of wrapper holds another protocol" in text
+    assert (
+        "efficiency of right is that of a link with a diagonal surface" in capsys.readouterr().out
+    )

@@ -1,6 +1,7 @@
 """A user's own start, damping, prior and stage 2."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torch import nn
 
 from benchmarks import literal
 from ntfas_torch import (
+    AccuracyWarning,
     BALSReceiver,
     Constellation,
     Damping,
@@ -277,3 +279,55 @@ def test_the_released_iteration_object_gives_todays_iterates(schedule):
     stage = BALSReceiver(schedule, init=start, layers=3).first_stage
     factors = stage(batch._replace(start=start.expand(2, -1, -1)), updates)
     torch.testing.assert_close(state.symbols, factors.symbols)
+
+
+def part_with(base, **methods):
+    return type("Mine", (base,), methods)()
+
+
+def unchanged(self, values, step):
+    return values
+
+
+@pytest.mark.parametrize(
+    ("role", "base", "names", "message"),
+    [
+        ("prior", Prior, ["forward"], r"Mine.forward\. .* symbols\(self, symbols, step\) or chan"),
+        ("prior", Prior, ["symbols", "channels"], r"Mine.channels\. .* as channel\(self, channel"),
+        ("damping", Damping, ["symbol"], r"Mine.symbol\. .* symbols\(self, new, old, step\)"),
+        ("init", Initializer, ["symbols"], r"Mine.symbols\. .* as forward\(self, step\)"),
+    ],
+)
+def test_a_misnamed_method_does_not_pass_silently(schedule, role, base, names, message):
+    part = part_with(base, **dict.fromkeys(names, unchanged))
+    with pytest.warns(AccuracyWarning, match=f"never calls {message}"):
+        BALSReceiver(schedule, layers=2, **{role: part})
+
+
+def test_helpers_beside_a_replaced_method_draw_no_warning(schedule):
+    names = "symbols", "forward", "symbol", "denoise", "channel_gain"
+    with warnings.catch_warnings(action="error"):
+        for prior in part_with(Prior, **dict.fromkeys(names, unchanged)), part_with(Prior):
+            assert BALSReceiver(schedule, layers=2, prior=prior).own_parts() == {"prior": prior}
+
+
+def test_a_part_that_cannot_be_called_is_refused_when_the_receiver_is_built(schedule):
+    with pytest.raises(ValueError, match=r"must define symbols as symbols\(self, new, old, step"):
+        BALSReceiver(schedule, layers=2, damping=part_with(Damping, symbols=unchanged))
+    with pytest.raises(ValueError, match=r"must begin with super\(\).__init__"):
+        BALSReceiver(schedule, layers=2, prior=part_with(Prior, __init__=lambda self: None))
+
+
+def test_a_part_that_changes_the_frames_in_place_harms_neither_the_fit_nor_the_caller():
+    class Careless(Initializer):
+        def forward(self, step):
+            step.received.mul_(0.1)
+            step.reference.mul_(2)
+            return super().forward(step)
+
+    frames = simulate(System(symbols=20), 2, 10)
+    given = frames.received.clone(), frames.reference.clone()
+    found = BALSReceiver(frames.schedule, init=Careless())(*given)
+    expected = BALSReceiver(frames.schedule, init=Initializer())(frames.received, frames.reference)
+    torch.testing.assert_close(given, (frames.received, frames.reference))
+    torch.testing.assert_close(found.cascade, expected.cascade)
