@@ -19,6 +19,7 @@ from ntfas_torch.experiments.options import CaseOptions
 from ntfas_torch.experiments.shortest_frame import shortest_frame
 from ntfas_torch.linalg import as_complex
 from ntfas_torch.model.effects import Effect, SurfaceError
+from ntfas_torch.model.frames import effect_name
 from ntfas_torch.model.identifiability import SITE_ROUTE
 from ntfas_torch.model.payload import Payload
 from ntfas_torch.model.protocol import Protocol, check_protocol, has_timeline
@@ -52,7 +53,7 @@ class ConfiguredMethod:
         """The options of the effects under which its model does not hold."""
         models = self.method.models
         left = [] if models is None else [each for each in effects if not isinstance(each, models)]
-        return [_name_of(effect) for effect in left]
+        return [effect_name(effect) for effect in left]
 
 
 def build_methods(
@@ -210,7 +211,7 @@ def _modelled_effects(
         return None
     allowed: list[type[Effect]] = [SurfaceError] if is_calibrated else []
     for effect in scenario.effects:
-        option = _name_of(effect)
+        option = effect_name(effect)
         size, limit = scenario.settings.get(option), limits.get(option)
         if limit is not None and isinstance(size, int | float) and size > limit:
             short_name = option.rpartition(".")[2]
@@ -218,7 +219,3 @@ def _modelled_effects(
         elif limit is not None:
             allowed.append(type(effect))
     return tuple(allowed)
-
-
-def _name_of(effect: Effect) -> str:
-    return effect.option or type(effect).__name__

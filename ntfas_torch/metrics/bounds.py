@@ -12,7 +12,7 @@ from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.linalg import is_readable
 from ntfas_torch.metrics.fisher import Sounding, relative_bound
 from ntfas_torch.model.effects import DirectLink, Effect
-from ntfas_torch.model.frames import Frames, noise_variance, ntfas_schedule
+from ntfas_torch.model.frames import Frames, effect_name, noise_variance, ntfas_schedule
 from ntfas_torch.model.identifiability import check_identifiable
 from ntfas_torch.model.schedule import Schedule
 
@@ -60,7 +60,7 @@ def cramer_rao_bound(frames: Frames, snr_db: float, known_symbols: bool = False)
 def effects_beyond_bound(schedule: Schedule, effects: Iterable[Effect]) -> list[str]:
     """The options, or else the class names, of the effects that the bound's model lacks."""
     return [
-        effect.option or type(effect).__name__
+        effect_name(effect)
         for effect in effects
         if not (isinstance(effect, DirectLink) and schedule.direct_link)
     ]

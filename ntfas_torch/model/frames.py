@@ -91,6 +91,11 @@ class Effect:
         return all(issubclass(owner(of_link), owner(of_frame)) for of_frame, of_link in pairs)
 
 
+def effect_name(effect: Effect) -> str:
+    """The option of a built-in effect, or the name of a user's class."""
+    return effect.option or type(effect).__name__
+
+
 @dataclass(eq=False, repr=False)
 class Truth(TensorRecord):
     """Everything that is random in F frames. The same truth serves every protocol and every SNR.
@@ -179,7 +184,7 @@ class Truth(TensorRecord):
         return (self.mixing(protocol) @ sent).unflatten(-2, self._shape_under(protocol))
 
     def add_noise(self, signal: Tensor, snr_db: float | Tensor) -> Tensor:
-        """Y (F, I, P, M, T) at one SNR, or at one per frame (F,), as the receiver gets it."""
+        """Y (F, I, P, M, T) at one signal-to-noise ratio (SNR), or at one for each frame (F,)."""
         deviation = noise_variance(self.symbols.shape[-2], snr_db) ** 0.5
         noise = self.noise.view(signal.shape)
         if isinstance(deviation, Tensor):
@@ -233,8 +238,7 @@ class Truth(TensorRecord):
         """The true A under the effects that need to know nothing but the protocol's own A."""
         for effect in self.effects:
             if type(effect).change_surface is not Effect.change_surface:
-                name = effect.option or type(effect).__name__
-                raise refusal(protocol, name, "which coefficients the surface takes")
+                raise refusal(protocol, effect_name(effect), "which coefficients the surface takes")
         if self.direct is not None:
             raise refusal(protocol, "direct_db", "the ports and codes that a direct link meets")
         shape = self._shape_under(protocol)

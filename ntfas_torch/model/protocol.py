@@ -43,7 +43,7 @@ class Protocol:
             blocks.
 
     Example:
-        >>> class Reversed(Protocol):  # NTFAS, with the slots of each block in reverse order
+        >>> class Reversed(Protocol):  # the paper's protocol, with each block's slots reversed
         ...     def mixing(self, ris_to_bs, user_to_ris):
         ...         rows = schedule.mixing(ris_to_bs, user_to_ris)
         ...         return rows.unflatten(1, schedule.frame_shape).flip(2)

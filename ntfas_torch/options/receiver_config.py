@@ -77,7 +77,7 @@ class ReceiverConfig:
 
     @cached_property
     def weights(self) -> Checkpoint | None:
-        """Those to load into what the target builds, unless it reads `checkpoint` itself."""
+        """The checkpoint to load into the built module, unless its target reads the file itself."""
         return (
             read_trained(self.checkpoint)
             if self.checkpoint and not self._takes_checkpoint
@@ -89,7 +89,7 @@ class ReceiverConfig:
         parameters = inspect.signature(self.target).parameters.values()
         if any(each.name == "checkpoint" for each in parameters):
             return True
-        # One that takes any keyword reads a file of its own kind, but not one of ntfas-train.
+        # A target with **keywords may read a file of its own kind, but not one of ntfas-train.
         return any(each.kind == each.VAR_KEYWORD for each in parameters) and not _is_ours(
             self.checkpoint
         )

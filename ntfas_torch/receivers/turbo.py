@@ -78,6 +78,7 @@ class TurboReceiver(Receiver):
 
     @cached_property
     def modelled_effects(self) -> dict[str, float]:
+        """The effects that the base receiver models."""
         return dict(self.base.modelled_effects)
 
     def link(self, data_symbols: int) -> CodedLink:

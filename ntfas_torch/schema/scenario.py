@@ -154,7 +154,7 @@ _CHANNEL = [
         "channel.path",
         "The [file](files.md) that the model reads. For `channel=file` it holds H and G and sets "
         "K, N and Nr, and a list gives one file for each link. For `correlated` it holds the "
-        "ports' covariance R, and is by default `covariance.path`.",
+        "ports' covariance, and is by default `covariance.path`.",
         FILES,
         label=Label("channel file"),
     ),
@@ -300,7 +300,7 @@ _SCHEDULE = [
     ),
     Option(
         "covariance.path",
-        "A file with the ports' covariance R, or with channels to estimate it from. It is used "
+        "A file with the ports' covariance, or with channels to estimate it from. It is used "
         "to [infer the ports that are never selected](dense-antennas.md).",
         FILES,
         FRAMES,

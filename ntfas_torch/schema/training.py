@@ -17,9 +17,13 @@ def _for_other_models(options: Mapping[str, Any]) -> str | None:
     return _in_survey(options)
 
 
+def is_survey(options: Mapping[str, Any]) -> bool:
+    """Whether these options survey a site, and do not train a user's module named "site"."""
+    return options["model"]["receiver"] == "site" and "site" not in options["catalog"]
+
+
 def _in_survey(options: Mapping[str, Any]) -> str | None:
-    is_survey = options["model"]["receiver"] == "site" and "site" not in options["catalog"]
-    return "it is not used by a survey" if is_survey else None
+    return "it is not used by a survey" if is_survey(options) else None
 
 
 def _without_refined(options: Mapping[str, Any]) -> str | None:

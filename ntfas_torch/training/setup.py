@@ -19,6 +19,7 @@ from ntfas_torch.options.defaults import default_options, with_defaults
 from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.options.scenario import Scenario, build_scenario
 from ntfas_torch.options.targets import digest, digests, files_digest
+from ntfas_torch.schema.training import is_survey
 from ntfas_torch.training.plan import Plan, build_plan
 from ntfas_torch.training.recordings import Recordings, input_files
 
@@ -51,9 +52,12 @@ def _recorded(
     device, dtype = choose_device(options["device"]), complex_dtype(options["precision"])
     constellation = Constellation(values.modulation(options["modulation"]))
     files = input_files(options["input"])
-    is_survey = options["model"]["receiver"] == "site" and "site" not in options["catalog"]
     recordings = Recordings(
-        files, lambda path: read_recording(path, options), scratch / "frames", dtype, not is_survey
+        files,
+        lambda path: read_recording(path, options),
+        scratch / "frames",
+        dtype,
+        not is_survey(options),
     )
     schedule, system = recordings.schedule, recordings.schedule.system()
     for name, size in asdict(system).items():
