@@ -45,6 +45,7 @@ nav:
       - studies.md
       - sizes.md
       - effects.md
+      - sites.md
       - dense-antennas.md
       - link-design.md
       - throughput.md

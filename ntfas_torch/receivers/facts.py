@@ -6,6 +6,7 @@
 | `modelled_effects` | The effects that its model allows for. |
 | `workspace(system)` | The memory that it needs for one frame. |
 | `fixed_depth` | That it runs a set number of layers. |
+| `knows_ris_to_bs` | That it knows H beforehand, so that the bounds do not apply to it. |
 | `decides_rotation` | That it resolves the phase ambiguity by a decision on the reference. |
 | `pilots(system, modulation)` | The reference symbols that its frames must carry. |
 """
