@@ -119,6 +119,13 @@ def unrolled(
     # The shipped network has the same layers for any number of users.
     users = system.users if trained else System.users
     stored = read_trained(checkpoint or shipped_checkpoint(users, start))
+    if stored.has_own_protocol and channel is not None:
+        name = stored.recipe.name if stored.recipe.name.isidentifier() else "mine"
+        raise InputError(
+            f"{stored.path} was trained under your own protocol, and {entry_name} is sent the "
+            "frames of NTFAS. Name the class or function that builds your receiver with its "
+            f"protocol: +catalog.{name}._target_=FILE.py:Name receivers=[{name}]."
+        )
     depth = stored.depth if trained or layers is None else layers
     given = {"init": init, "damping": damping, "prior": prior, "stage2": stage2}
     options = stored.build_parts(

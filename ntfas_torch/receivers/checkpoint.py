@@ -27,9 +27,10 @@ from ntfas_torch.errors import AccuracyWarning, InputError, Suggestion, with_sug
 from ntfas_torch.io.atomic import atomic_write, expand_home
 from ntfas_torch.io.torch_load import load_plain
 from ntfas_torch.model.constellation import Constellation, stored_modulation
-from ntfas_torch.model.schedule import Schedule
+from ntfas_torch.model.schedule import Schedule, is_ntfas
 from ntfas_torch.model.system import LARGEST_ARRAY, System
 from ntfas_torch.receivers.checkpoint_kind import checkpoint_kinds
+from ntfas_torch.receivers.facts import protocol_of
 from ntfas_torch.receivers.held_schedule import schedule_differences, schedule_of
 from ntfas_torch.receivers.recipe import (
     ROLES,
@@ -62,6 +63,7 @@ class Checkpoint:
         parts: the user's own, by their role: "init", "damping", "prior" or "stage2".
         source: how the user's class or function has built the receiver, if one did.
         modulation: the one that it was trained with, if that is known.
+        has_own_protocol: whether its frames were sent under another protocol than NTFAS.
     """
 
     path: Path
@@ -77,6 +79,7 @@ class Checkpoint:
     parts: dict[str, Recipe] = field(default_factory=dict)
     source: Recipe | None = None
     modulation: Constellation | None = None
+    has_own_protocol: bool = False
 
     @property
     def recipe(self) -> Recipe:
@@ -215,6 +218,13 @@ def load_receiver(
     if into is None:
         built = stored.build_parts(parts, schedule=used, layers=stored.depth, **offered)
         receiver = stored.receiver(schedule, **parts | built)
+        if stored.has_own_protocol:
+            warnings.warn(
+                f"{stored.path} was trained under your own protocol, which a checkpoint does not "
+                "hold. Set receiver.protocol again, or a comparison sends it the frames of NTFAS.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         return receiver.eval() if built else receiver
     if parts:
         raise InputError(f"Give {', '.join(parts)} to the module that you pass as into.")
@@ -275,7 +285,7 @@ def describe_receiver(
     if not all(map(torch.is_tensor, weights.values())):
         raise InputError(f"The state_dict of {type(receiver).__name__} must hold tensors only.")
     source = recipe_of(receiver) if kind is None or is_noted(receiver) else None
-    parts = _own_parts(receiver) if kind else {}
+    parts, protocol = _own_parts(receiver) if kind else {}, protocol_of(receiver)
     return {
         "format_version": FORMAT_VERSION,
         "kind": kind.name if kind else OWN,
@@ -295,6 +305,7 @@ def describe_receiver(
         },
         "system": asdict(system),
         "learned_schedule": learned_schedule,
+        "has_own_protocol": protocol is not None and not is_ntfas(protocol),
         "channel_file": channel_file,
         "calibration": None,  # or the learned "phases", and the simulated "surface"
     }
@@ -367,6 +378,7 @@ def read_trained(path: Path | str) -> Checkpoint:
             {role: Recipe(**recipe) for role, recipe in entry.get("parts", {}).items()},
             _source(entry),
             None if entry.get("modulation") is None else Constellation(entry["modulation"]),
+            entry.get("has_own_protocol") is True,
         )
         if trained.kind != OWN and trained.kind not in checkpoint_kinds():
             raise ValueError(f"this release knows no receiver of the kind {trained.kind!r}")

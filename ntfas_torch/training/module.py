@@ -1,6 +1,7 @@
 """The Lightning module that trains a receiver on whole frames."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ntfas_torch.errors import InputError
+from ntfas_torch.errors import AccuracyWarning, InputError
 from ntfas_torch.metrics.scores import nmse
 from ntfas_torch.model.channels import Channel
 from ntfas_torch.model.draws import Draws
 from ntfas_torch.model.frames import Truth
 from ntfas_torch.training.examples import Examples
 from ntfas_torch.training.losses import beyond_misfit, log_loss, logarithms, misfit
-from ntfas_torch.training.network import seeded
+from ntfas_torch.training.network import has_weights, seeded
 from ntfas_torch.training.objective import Objective
 from ntfas_torch.training.plan import GROUP, Plan
 from ntfas_torch.training.steps import TrainingSteps, numbers
@@ -85,6 +86,21 @@ class UnrolledTraining(Objective, TrainingSteps):
         self.record_step(loss, len(examples.received))
         self._mishaps["failed_frames"].append((~estimate.ok).sum())
         return loss
+
+    def on_after_backward(self) -> None:
+        """The stock weights improve the loss even if a user's part is cut off from it."""
+        if self.global_step > 0:
+            return
+        for part in getattr(self.receiver, "own_parts", dict)().values():
+            is_trainable = isinstance(part, nn.Module) and has_weights(part)
+            if is_trainable and all(weight.grad is None for weight in part.parameters()):
+                warnings.warn(
+                    f"No gradient reaches the weights of {type(part).__name__}, so they are not "
+                    "trained. Let its result depend on them, with no item, detach, NumPy or hard "
+                    "decision on the way.",
+                    AccuracyWarning,
+                    stacklevel=1,
+                )
 
     def validation_step(self, start: int) -> None:
         schedule, recorded = self.believed(), self.plan.recordings is not None

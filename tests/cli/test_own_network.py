@@ -7,7 +7,15 @@ from pathlib import Path
 import pytest
 import torch
 
-from ntfas_torch import BALSReceiver, System, evaluate, load_receiver, train
+from ntfas_torch import (
+    AccuracyWarning,
+    BALSReceiver,
+    Damping,
+    System,
+    evaluate,
+    load_receiver,
+    train,
+)
 from tests.cli.helpers import ROOT, column
 
 EXAMPLE = ROOT / "examples" / "learned_prior.py"
@@ -86,3 +94,16 @@ def test_the_advice_after_a_training_evaluates_that_module(run):
 )
 def test_an_option_in_the_wrong_place_is_told_where_it_belongs(run, command, typed, message):
     assert message in run(command, *typed, status=2)
+
+
+def test_a_part_that_no_gradient_reaches_draws_a_warning():
+    class CutOff(Damping):
+        def __init__(self):
+            super().__init__()
+            self.weight = torch.nn.Parameter(torch.zeros(()))
+
+        def symbols(self, new, old, step):
+            return new + self.weight.item() * (new - old)
+
+    with pytest.warns(AccuracyWarning, match="No gradient reaches the weights of CutOff"):
+        train({"layers": 2, "damping": CutOff}, system=System(symbols=20), **TINY | {"steps": 1})

@@ -22,6 +22,7 @@ from ntfas_torch import (
     data_aided,
     design_schedule,
     evaluate,
+    load_receiver,
     perfect_csi,
     score,
     simulate,
@@ -295,3 +296,19 @@ def test_a_comparison_says_when_it_does_not_use_a_receivers_protocol(capsys):
     assert (
         "efficiency of right is that of a link with a diagonal surface" in capsys.readouterr().out
     )
+
+
+def test_weights_from_another_protocol_do_not_meet_the_frames_of_ntfas_silently(tmp_path):
+    def network(schedule):
+        bals = BALSReceiver(schedule, init="algebraic", layers=2, learnable=True)
+        return with_protocol(bals, Hidden(USUAL.phases))
+
+    path = tmp_path / "own.ckpt"
+    train(network, system=SYSTEM, steps=1, batch_size=4, validation={"frames": 4}).save(path)
+    options = {"checkpoint": path, "design": "none", **SMALL}
+    with pytest.raises(ValueError, match="trained under your own protocol, and unrolled is sent"):
+        evaluate(receivers=["unrolled"], **options)
+    with pytest.warns(AccuracyWarning, match="Set receiver.protocol again"):
+        load_receiver(path)
+    (row,) = evaluate(receivers=["mine"], catalog={"mine": network}, **options).rows
+    assert row["nmse_db"] < -25
