@@ -45,7 +45,6 @@ nav:
       - studies.md
       - sizes.md
       - effects.md
-      - sites.md
       - dense-antennas.md
       - link-design.md
       - throughput.md
@@ -57,6 +56,7 @@ nav:
   - Use real data:
       - decoding.md
       - calibration.md
+      - sites.md
   - Look up:
       - options.md
       - results.md

@@ -108,7 +108,9 @@ class SiteReceiver(RefinedReceiver):
         """
         estimate = super().forward(received, reference, schedule=schedule)
         if estimate.ok.device.type == "cpu" or self.first_stage.layers is None:
-            _warn_if_poor(estimate, schedule or self.schedule)
+            # With priors left out on purpose, a poor estimate does not mean too few slots.
+            judges_slots = self.site_stage.priors == "all"
+            _warn_if_poor(estimate, schedule or self.schedule, judges_slots)
         return estimate
 
     def own_parts(self) -> dict[str, Any]:
@@ -186,7 +188,7 @@ def _check_schedule(schedule: Schedule, site: Site) -> None:
         )
 
 
-def _warn_if_poor(estimate: Estimate, schedule: Schedule) -> None:
+def _warn_if_poor(estimate: Estimate, schedule: Schedule, judges_slots: bool) -> None:
     """The messages hold no numbers from the frames, so that a long run prints each only once."""
     assert estimate.expected_nmse is not None
     expected = estimate.expected_nmse[estimate.ok]
@@ -197,7 +199,7 @@ def _warn_if_poor(estimate: Estimate, schedule: Schedule) -> None:
             "wrong, and they have converged=false. The checkpoint is of another site, or the site "
             "has changed. Survey it again with ntfas-train model.receiver=site."
         )
-    elif expected[~is_flagged].mean() > 10 ** (_POOR_NMSE_DB / 10):
+    elif judges_slots and expected[~is_flagged].mean() > 10 ** (_POOR_NMSE_DB / 10):
         slots = schedule.frame_shape[1]
         message = (
             f"{slots} slots are too few for the channel at hand at this SNR: site expects an NMSE "

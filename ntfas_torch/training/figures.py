@@ -54,7 +54,8 @@ def _draw_curve(stem: Path, history: list[dict[str, float]]) -> None:
                 change = [row[key] - first[key] for row in history]
                 axes.plot(steps, change, label=figure_label(key) or _frames_at(None))
             axes.set(xlabel="Step", ylabel=f"Validation {_CHANGES[name]} over untrained (dB)")
-            axes.legend()
+            beside: Any = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
+            axes.legend(**(beside if len(axes.lines) > 4 else {}))
 
 
 def _draw_residuals(stem: Path, rows: list[dict[str, Any]]) -> None:

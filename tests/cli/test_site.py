@@ -93,8 +93,7 @@ def test_a_survey_leaves_its_forecast_and_its_map(survey):
 
 def test_each_part_adds_to_h_alone(survey):
     frames = sent(48)
-    with pytest.warns(AccuracyWarning, match="10 slots are too few"):
-        alone = decoded(survey, frames, priors="white")[1]
+    alone = decoded(survey, frames, priors="white")[1]
     sparse = decoded(survey, frames, priors="sparse")[1]
     estimate, trained = decoded(survey, frames)
     assert -4 < alone < 0
@@ -274,7 +273,7 @@ def test_recordings_need_no_truth_and_their_truth_is_not_read(run, survey):
 def test_knowing_h_beats_the_bound_which_is_marked(run, monkeypatch):
     monkeypatch.setattr("ntfas_torch.training.survey.run.draw_training", lambda *_: None)
     brief = "model.receiver=site", "model.survey_frames=40", "steps=2", "snr_db=10"
-    ((fix, _),) = offers(run("train", *brief, "output=no", status=2))
+    ((fix, _),) = offers(run("train", *brief, "output=site", status=2))
     assert "Surveying" in run("train", *brief, *fix, "output=site")
     assert "Carrying on from step 2" in run("train", *brief, *fix, "output=site")
     options = "checkpoint=site/best.ckpt", "snr_db=10", "frames=100", "design=none", "output=out"

@@ -69,8 +69,9 @@ def survey(
         steps = whole_number("model.sparse_steps", model["sparse_steps"], 1, MOST_SPARSE_STEPS)
         place = folder or scratch / "run"
         record = {"command": "train", "config": options, "identity": identity}
+        # Frames that are not of one site are refused here, and the folder then stays free.
+        surveyed, users = decode_survey(plan, frames, beams), scenario.system.users
         with claim_folder(place, record, _PRODUCTS):
-            surveyed, users = decode_survey(plan, frames, beams), scenario.system.users
             kept = len(surveyed.users.errors) // users
             known = users * (kept - held_out(kept, options["validation"]["share"]))
             log.info(
