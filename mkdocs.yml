@@ -55,8 +55,8 @@ nav:
       - Your own unrolled receiver: own_unrolled_receiver.md
   - Use real data:
       - decoding.md
-      - calibration.md
       - sites.md
+      - calibration.md
   - Look up:
       - options.md
       - results.md

@@ -1,4 +1,4 @@
-"""The figures of docs/sites.md: python -m benchmarks.sites [SECTION]
+"""The figures of docs/benchmarks.md: python -m benchmarks.sites [SECTION]
 
 `speed` and `survey_cost` are timed, and need a quiet machine. `files` surveys each channel file
 that the environment variable SITE_FILES lists, separated as PATH is. No test user is surveyed.
