@@ -145,12 +145,16 @@ def equal_paths() -> None:
     print_table("Three paths of equal strength in H and in each user, at 10 dB", HEADER, rows)
 
 
+def _level(value: float | None) -> str:
+    return "" if value is None else f"{value:.2f}"
+
+
 def small_surface() -> None:
     with surveyed(site_seed=1) as checkpoint:
         given = {"checkpoint": checkpoint, "site_seed": 1, "snr_db": SNR_DB, "frames": 1000}
         rows = by_receiver(receivers=["site", "refined", "crb_known_symbols"], **given)
     cells = [
-        [name, f"{row['nmse_db']:.2f}", f"{row.get('expected_nmse_db') or math.nan:.2f}"]
+        [name, f"{row['nmse_db']:.2f}", _level(row.get("expected_nmse_db"))]
         for name, row in rows.items()
     ]
     print_table("The default system with site_seed=1", ["Receiver", *HEADER[2:4]], cells)
