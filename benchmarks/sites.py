@@ -6,7 +6,6 @@ that the environment variable SITE_FILES lists, separated as PATH is. No test us
 
 import math
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -203,6 +202,8 @@ def speed(rounds: int = 5) -> None:
 
 def survey_cost() -> None:
     """The whole command with its defaults, on two threads. Memory is the largest so far."""
+    import resource  # which Windows does not have
+
     rows = []
     for elements in (256, 1024):
         with TemporaryDirectory() as folder:

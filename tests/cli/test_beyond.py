@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ntfas_torch import load_results
+from ntfas_torch.coding import ldpc
 from tests.cli.helpers import column, offers, rows
 
 FEW = "frames=12", "snr_db=15", "design=none"
@@ -113,6 +114,7 @@ def test_what_the_code_cannot_serve_is_refused_with_a_line_that_works(run, optio
 
 def test_without_sionna_the_message_gives_the_install_line(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy", None)
+    monkeypatch.setattr(ldpc, "_import_sionna", ldpc._import_sionna.__wrapped__)  # not the cached
     printed = run("evaluate", "code=ldpc", "system.symbols=77", status=2)
     assert "pip install sionna-no-rt" in printed
 

@@ -83,7 +83,7 @@ def test_batch_axes_and_precision_follow_the_input(channels, method, ports):
 
 @every_path
 def test_nothing_leaves_the_device(monkeypatch, method, ports):
-    monkeypatch.setattr(ascent, "_HEATS", ((1, 2), (1, 1)))  # fake operations are slow
+    monkeypatch.setattr(ascent, "_ROUNDS", ((1, 2), (1, 1)))  # fake operations are slow
     with FakeTensorMode():
         h = torch.empty(3, ports, 1, dtype=torch.complex64, device="meta")
         g = torch.empty(3, 1, 2, dtype=torch.complex64, device="meta")
