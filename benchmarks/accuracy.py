@@ -1,7 +1,9 @@
 """The figures in the docs that no sweep gives: python -m benchmarks.accuracy [SECTION ...]"""
 
 import math
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -72,6 +74,31 @@ def unrolling(frames: int = 2000, snrs: tuple[int, ...] = (-5, 0, 5, 10, 15, 20)
     print("\nThe algebraic network's gain at {} dB: {:.2f} [{:.2f}, {:.2f}]".format(snrs[0], *gain))
 
 
+def other_channels(frames: int = 256, snrs: tuple[int, ...] = (-5, 5, 20, 40)) -> None:
+    """The shipped network beside `fast`. CHANNEL_FILES may name files of 4 users, as PATH does."""
+    drawn = {
+        "Rayleigh": {"model": "rayleigh"},
+        "Rician, 20 dB": {"model": "rician", "k_factor_db": 20},
+        "Geometric": {"model": "geometric"},
+        "Geometric, one path": {"model": "geometric", "paths": 1},
+    }
+    cases = [(name, users, channel) for name, channel in drawn.items() for users in (4, 8)]
+    files = filter(None, os.environ.get("CHANNEL_FILES", "").split(os.pathsep))
+    cases += [(Path(file).name, 4, {"path": file}) for file in files]
+    rows = []
+    for name, users, channel in cases:
+        schedule = design_schedule(System(users=users))
+        shipped = load_receiver(shipped_checkpoint(users, "algebraic"))
+        receivers = shipped, BALSReceiver(schedule, init="algebraic")
+        rows.append([name, users])
+        for snr_db in snrs:
+            own = batches(schedule, frames, snr_db, channel=channel, modulation="qpsk")
+            pair = np.hstack([[errors(each, batch) for each in receivers] for batch in own])
+            rows[-1].append(f"{intervals.mean_db(*pair).value:+.1f}")
+    header = ["Channel", "K", *(f"{snr} dB" for snr in snrs)]
+    print_table(f"NMSE of unrolled less that of fast, in dB, {frames} frames", header, rows)
+
+
 def calibration(frames: int = 5000) -> None:
     schedule = design_schedule(System())
     receiver, rows = RefinedReceiver(schedule), []
@@ -106,4 +133,4 @@ def least_gain(frames: int = 500) -> None:
 
 if __name__ == "__main__":
     with torch.no_grad():
-        run_sections(noise_free, unrolling, calibration, least_gain)
+        run_sections(noise_free, unrolling, other_channels, calibration, least_gain)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ntfas_torch.aliases import AliasFinder
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 sys.meta_path.insert(0, AliasFinder())
 
