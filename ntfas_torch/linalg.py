@@ -4,6 +4,7 @@
 rank one, so nothing that handles frames calls them. Here a bad matrix spoils only its own result.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ def frame_energy(samples: Tensor) -> Tensor:
     return torch.linalg.vector_norm(torch.view_as_real(samples).flatten(2), dim=2).square().sum(1)
 
 
+@cache
 def _last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
 
@@ -72,7 +74,12 @@ def real_diagonal(matrix: Tensor) -> Tensor:
 
 def positive(values: Tensor) -> Tensor:
     """Real values with a small positive floor, so that 1 / value and its gradient stay finite."""
-    return values.clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
+    return values.clamp_min(_least_divisor(values.dtype))
+
+
+@cache
+def _least_divisor(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).tiny ** 0.5
 
 
 def unit_phase(values: Tensor) -> Tensor:
@@ -131,7 +138,8 @@ def whitener(gram: Tensor) -> Tensor:
     norm instead of making the factorisation fail. If it still fails, the result is NaN.
     """
     factor, info = torch.linalg.cholesky_ex(_loaded(gram, 4 * gram.shape[-1]))
-    factor = factor.masked_fill(info.bool().view(*info.shape, 1, 1), torch.nan)
+    if not is_readable(info) or info.any():
+        factor = factor.masked_fill(info.bool().view(*info.shape, 1, 1), torch.nan)
     identity = constant(_identity, gram, gram.shape[-1])
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
