@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from ntfas_torch import System, check_fit, simulate
+from ntfas_torch import BALSReceiver, System, check_fit, simulate
 from ntfas_torch.bals import second_stage as separation
 from ntfas_torch.experiments.batches import batch_end
 from ntfas_torch.experiments.case import build_case
@@ -18,6 +18,7 @@ from ntfas_torch.training.module import UnrolledTraining
 from ntfas_torch.training.plan import build_plan, build_receiver
 from tests.cli.helpers import QUICK, column, finish, rows, start
 from tests.cuda_stand_in import cuda_card
+from tests.receivers.test_parts import Gate, SoftDecisions, rank_one_stage2
 
 
 def case(jobs=1, **options):
@@ -106,6 +107,19 @@ def test_a_learned_schedule_takes_a_card_no_more_passes_than_the_cpu(monkeypatch
         passes.append(device)
     on_cpu = passes.index("cpu")
     assert 0 < len(passes) - on_cpu - 2 <= on_cpu + 2
+
+
+@pytest.mark.parametrize("moved", [True, False], ids=["parts on the card", "parts on the host"])
+def test_gradients_reach_a_users_parts_from_frames_on_the_card(moved):
+    torch.manual_seed(0)
+    with cuda_card():
+        frames = simulate(System(), 4, 5, device="cuda")
+        parts = {"damping": Gate(), "prior": SoftDecisions(), "stage2": rank_one_stage2}
+        receiver = BALSReceiver(frames.schedule, layers=2, init="algebraic", **parts)
+        estimate = receiver.to("cuda" if moved else "cpu")(frames.received, frames.reference)
+        assert estimate.cascade.device.type == "cuda"
+        (estimate.symbols - frames.symbols).abs().square().sum().backward()
+        assert parts["damping"].net[2].weight.grad.abs().min() > 0
 
 
 def test_ranks_take_the_gpus_from_the_named_one_and_need_no_nccl(monkeypatch):
