@@ -101,9 +101,9 @@ def _meaning(option: Option, command: str) -> str:
     words = [word for word in option.range.words if word and f"`{word}`" not in option.range.text]
     if option.off is not NEVER_OFF and option.normalised("off") != "off":
         words += ["off"] if option.range.kind != "switch" else []
-    values = option.range.text and f"It takes {option.range.text}."
+    values = option.range.text and f"It accepts {option.range.text}."
     if words and " or " in values:
-        values += f" It also takes {_listed(words, 'and')}."
+        values += f" It also accepts {_listed(words, 'and')}."
     elif words:
         values = f"{values.removesuffix('.')}, or {_listed(words, 'or')}."
     sentences = [

@@ -32,8 +32,8 @@ def _without_rate(options: Mapping[str, Any]) -> str | None:
 _RECEIVERS = [
     _option(
         "receivers",
-        "The [receivers, references and bounds](receivers.md) to compare. One that you name here "
-        "must apply to the system, or the command stops with an error.",
+        "The [receivers, references and bounds](receivers.md) to compare. If one of them cannot "
+        "work on the system, the command stops with an error.",
         _NAMES,
         OTHER,
         per_run=True,
@@ -41,14 +41,14 @@ _RECEIVERS = [
     ),
     _option(
         "default_receivers",
-        "Those that are compared if `receivers` is not given. One that does not apply to the "
-        "system is left out with a notice.",
+        "The receivers that are compared if `receivers` is not given. A receiver that cannot work "
+        "on the system is left out, with a message.",
         _NAMES,
         OTHER,
     ),
     _option(
         "joining_receivers",
-        "Receivers that are added to the default ones while one of the listed options is on.",
+        "Adds a receiver to the default receivers if one of the options listed for it is on.",
         Range(""),
         OTHER,
     ),
@@ -62,7 +62,7 @@ _RECEIVERS = [
     ),
     _also_for_decoding(
         "checkpoint",
-        "Weights from [`ntfas-train`](training.md), in place of those that ship with the package. "
+        "Weights from [`ntfas-train`](training.md), instead of the package's built-in weights. "
         "Several files are compared with each other.",
         replace(FILE, text="a file, the folder of a run or a multirun, or a pattern"),
         OTHER,
@@ -120,8 +120,9 @@ _SIMULATION = [
     ),
     _option(
         "target_errors",
-        "Stops an SNR point early, once every receiver has made this many bit errors. With a code, "
-        "word errors count. This is tested every 128 frames, and `frames` is the upper limit.",
+        "Stops an SNR point early, once every receiver has made this many bit errors. With a "
+        "channel code, wrong words are counted instead. The count is checked every 128 frames, and "
+        "`frames` is the upper limit.",
         whole().also(None),
         EXTENT,
         per_run=True,
@@ -167,7 +168,7 @@ _METRICS = [
     _option(
         "coherence",
         "The coherence time, in channel uses. It adds the column `net_spectral_efficiency`, which "
-        "counts the time that the frame itself takes.",
+        "takes into account the time that is spent on the frame.",
         real(1),
         RESULTS,
         off=None,
@@ -212,7 +213,7 @@ _OUTPUTS = [
         OTHER,
         off=0,
     ),
-    _option("export.format", "The format of those files.", choice("mat", "npz"), OTHER),
+    _option("export.format", "The format of the exported files.", choice("mat", "npz"), OTHER),
 ]
 
 _LARGE_EXPERIMENTS = [
@@ -233,8 +234,8 @@ _LARGE_EXPERIMENTS = [
     _option(
         "objective",
         "The column of `results.csv` that a [search with Optuna](multirun.md#searching-with-optuna)"
-        " optimises. Its mean over the receiver's rows is taken.",
-        Range("`COLUMN`, `RECEIVER.COLUMN`, or a list of those", kind="list"),
+        " optimises. The objective is the mean over the receiver's rows.",
+        Range("`COLUMN`, `RECEIVER.COLUMN`, or a list of such names", kind="list"),
         OTHER,
         off=None,
         per_run=True,
@@ -247,7 +248,7 @@ _LARGE_EXPERIMENTS = [
         EXTENT,
         per_run=True,
     ),
-    _option("shard", "The part to run, counted from 0.", whole(0), EXTENT, per_run=True),
+    _option("shard", "The shard to run, counted from 0.", whole(0), EXTENT, per_run=True),
     _option(
         "workers",
         "The number of [processes](multirun.md#using-every-core) on a CPU.",

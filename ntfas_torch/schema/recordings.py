@@ -12,7 +12,7 @@ DECODING = {
     "Decoding": [
         _decoding(
             "input",
-            "The `.mat` or `.npz` [file of frames](decoding.md). It holds Y, Theta, C, the "
+            "The `.mat` or `.npz` [file of frames](decoding.md). It contains Y, Theta, C, the "
             "reference symbols x1, and the selected ports as S or ports.",
             FILES,
             is_common=True,
@@ -32,7 +32,7 @@ DECODING = {
         ),
         _decoding(
             "precision",
-            "The floating-point precision. `auto` is that of the file.",
+            "The floating-point precision. `auto` uses the precision of the file.",
             choice("auto", "single", "double"),
         ),
     ]
@@ -42,7 +42,7 @@ READING = {
     "Reading recorded frames": [
         _reading(
             "names",
-            "The file's own names for the arrays, as in `names.Y=rx`.",
+            "The variable names in the file, as in `names.Y=rx`.",
             GROUP,
             is_common=True,
         ),

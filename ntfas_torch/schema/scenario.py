@@ -115,7 +115,7 @@ _CHANNEL = [
     ),
     _simulated(
         "channel.k_factor_db",
-        "The Rician factor in dB: the power of the line of sight over that of the other paths.",
+        "The Rician factor in dB: the power ratio of the line of sight to all other paths.",
         Range("a number"),
         label=Label("Rician factor", unit="dB"),
     ),
@@ -152,25 +152,27 @@ _CHANNEL = [
     ),
     _simulated(
         "channel.path",
-        "The [file](files.md) that the model reads. For `channel=file` it holds H and G and sets "
-        "K, N and Nr, and a list gives one file for each link. For `correlated` it holds the "
-        "ports' covariance, and is by default `covariance.path`.",
+        "The [file](files.md) that the model reads. For `channel=file` it contains H and G, "
+        "which set K, N and Nr. H and G may also be in a list of separate files. For `correlated` "
+        "it contains the port covariance Σ, and the default is `covariance.path`.",
         FILES,
         label=Label("channel file"),
     ),
     _simulated(
         "channel.realisations",
-        "Which of the file's realisations are used. They count from 0, and `stop` is left out.",
+        "Which of the file's realisations are used. They count from 0, and `stop` is excluded.",
         Range("`[start,stop]`"),
     ),
     _simulated(
         "channel.normalise",
         "Scales the channels to the power that the SNR assumes. `each` scales every realisation "
         "by itself, and `set` scales all by one factor. "
-        "Any other model, and your own, also takes this option.",
+        "This option also works with every other model, including your own.",
         choice("each", "set"),
     ),
-    _simulated("channel.names", "The file's own names, as in `channel.names.H=Hmat`.", GROUP),
+    _simulated(
+        "channel.names", "The variable names in the file, as in `channel.names.H=Hmat`.", GROUP
+    ),
     _simulated(
         "channel.names.D",
         "The file's name for the direct link. `false` ignores the file's direct link.",
@@ -180,7 +182,7 @@ _CHANNEL = [
     _simulated("channel.axes", "The order of the file's axes, as in `NNrF+NrKF`.", TEXT),
     _simulated(
         "channel.blocks",
-        "In place of a file, groups of ports that fade independently of each other.",
+        "Groups of ports that fade independently of each other. Use it instead of a file.",
         Range("a list with the number of ports in each group"),
     ),
     _simulated("channel.correlation", "The correlation of two ports in one group.", real(0, 1)),
@@ -197,7 +199,7 @@ _BEYOND_THE_PAPER = [
     _simulated(
         "direct_db",
         "Adds a direct link that is this many dB above the reflected path."
-        " `file` keeps the ratio that the channel file has. See [Effects](effects.md).",
+        " `file` uses the power ratio in the channel file. See [Effects](effects.md).",
         real(-200, 100).also("file"),
         off=None,
         label=Label("direct link", unit="dB"),
@@ -278,7 +280,7 @@ _SCHEDULE = [
     ),
     _simulated(
         "schedule.names",
-        "The file's own names, as in `schedule.names.Theta=phases`.",
+        "The variable names in the file, as in `schedule.names.Theta=phases`.",
         GROUP,
         unused=_without_file("schedule"),
     ),
@@ -293,14 +295,14 @@ _SCHEDULE = [
     ),
     _simulated(
         "schedule.direct_link",
-        "Whether the schedule and the receivers allow for a direct link. With `auto` they do if "
-        "`direct_db` is on.",
+        "Whether the schedule and the receivers take a direct link into account. `auto` means yes "
+        "if `direct_db` is on.",
         SWITCH.also("auto"),
         off="auto",
     ),
     Option(
         "covariance.path",
-        "A file with the ports' covariance, or with channels to estimate it from. It is used "
+        "A file with the port covariance Σ, or with channels to estimate Σ from. Σ is used "
         "to [infer the ports that are never selected](dense-antennas.md).",
         FILES,
         FRAMES,
@@ -308,7 +310,8 @@ _SCHEDULE = [
     ),
     Option(
         "covariance.names",
-        "The file's own names, as in `covariance.names.R=cov`.",
+        "The variable names in the file, as in `covariance.names.R=cov`. Here `R` is the default "
+        "variable name of the port covariance Σ.",
         GROUP,
         FRAMES,
         unused=_without_file("covariance"),
@@ -340,7 +343,7 @@ RUNNING = {
         ),
         Option(
             "output",
-            "The folder for the results, by default `outputs/DATE/TIME`. If the folder holds an "
+            "The folder for the results, by default `outputs/DATE/TIME`. If the folder has an "
             "unfinished run with the same options, that run is [resumed](multirun.md).",
             TEXT,
             OTHER,
@@ -351,7 +354,7 @@ RUNNING = {
         Option("seed", "The seed of all random numbers.", _SEED, FRAMES),
         Option(
             "device",
-            "Where to compute. `auto` takes a [GPU](platforms.md#on-a-gpu) if there is one. A CPU "
+            "Where to compute. `auto` uses a [GPU](platforms.md#on-a-gpu) if there is one. A CPU "
             "and a GPU draw different frames from the same seed.",
             Range("`auto`, `cpu`, `cuda` or `cuda:N`"),
             FRAMES,

@@ -61,7 +61,7 @@ _MODEL = [
     _option(
         "model.receiver",
         "The receiver to [train](training.md), such as `bals`, `refined` or `site`.",
-        Range("one of those, or the name of your own module in `catalog`"),
+        Range("a built-in name, or the name of your own module in `catalog`"),
         is_common=True,
     ),
     _option(
@@ -109,8 +109,8 @@ _MODEL = [
     ),
     _option(
         "model.survey_frames",
-        "The number of frames that a site is surveyed from. `auto` is all that the files hold, or "
-        "250 simulated ones.",
+        "The number of frames that a site is surveyed from. `auto` uses all frames of the files, "
+        "or 250 frames if they are simulated.",
         whole(4).also("auto"),
         needs="model.receiver=site",
     ),
@@ -178,7 +178,7 @@ _TRAINING = [
     _option(
         "validation.share",
         "The share of recorded frames, or of a channel file's realisations, that is held out for "
-        "validation. It is taken from the end.",
+        "validation. The last ones are held out.",
         real(0, 1),
         unused=_without_stored_data,
     ),
