@@ -20,6 +20,7 @@ from ntfas_torch.model.protocol import has_timeline
 from ntfas_torch.options.codes import build_coding, code_entry
 from ntfas_torch.options.metrics import MetricOptions
 from ntfas_torch.options.scenario import Scenario, build_scenario
+from ntfas_torch.options.sizes import warn_if_poor
 from ntfas_torch.options.targets import digest, digests
 from ntfas_torch.receivers.facts import decides_rotation, has_fixed_depth
 from ntfas_torch.results.columns import RESERVED_NAMES
@@ -162,6 +163,7 @@ def build_case(
         design = resolve_method(design, *sizes, own.phase_bits)
     payload = Payload(system, build_coding(own.code, own.code_rate, system, scenario.constellation))
     methods = build_methods(own, scenario, payload, design)
+    warn_if_poor(scenario, any(each.method.uses_stage2 for each in methods.values()))
 
     settings = scenario.settings | schema.settings(options, schema.RESULTS)
     files = {**scenario.digests, "schedule": _schedule_digest(scenario), **metrics.digests}

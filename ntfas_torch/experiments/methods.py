@@ -100,6 +100,7 @@ class Method:
         is_given_the_channel: whether it knows the channel without spending a frame on it.
         chooses_link: whether its rows have a spectral efficiency.
         knows_ris_to_bs: whether it is a receiver that knows H beforehand.
+        uses_stage2: whether it may depend on the built-in stage 2 to split Phi into H and G.
         is_bound: whether it is a bound for receivers that know neither H nor G.
     """
 
@@ -110,6 +111,7 @@ class Method:
     is_given_the_channel = False
     chooses_link = True
     knows_ris_to_bs = False
+    uses_stage2 = False
     is_bound = False
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
@@ -126,6 +128,7 @@ class SemiBlind(Method):
         # The budget of a batch already allows for four arrays of this size.
         self.workspace = workspace_of(receiver, system) // 4
         self.knows_ris_to_bs = getattr(receiver, "knows_ris_to_bs", False) is True
+        self.uses_stage2 = not (self.knows_ris_to_bs or getattr(receiver, "_has_own_stage2", False))
 
     def __call__(self, batch: FrameBatch, snr_db: float) -> Outcome:
         assert self.protocol is not None
@@ -138,6 +141,8 @@ class SemiBlind(Method):
 
 class DataAided(Method):
     """The channel estimate of a genie that knows all of X."""
+
+    uses_stage2 = True
 
     def __init__(self, schedule: Schedule, system: System) -> None:
         self.protocol, self.estimator = schedule, DataAidedEstimator(schedule)

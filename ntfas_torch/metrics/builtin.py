@@ -114,7 +114,7 @@ EXPECTED_NMSE = Metric(
     measure=lambda attempt: attempt.estimate and attempt.estimate.expected_nmse,
     summary=lambda values, sample: float(_in_db(values.mean(dtype=float), sample)),
     in_unit=_in_db,
-    heading="expected dB",
+    heading="expected NMSE dB",
     number_format=".2f",
 )
 

@@ -63,9 +63,11 @@ class SizingContext:
         )
 
 
-def flaws(schedule: Schedule, conditions: SizingContext) -> dict[str, str]:
+def flaws(
+    schedule: Schedule, conditions: SizingContext, uses_stage2: bool = True
+) -> dict[str, str]:
     """Why receivers would refuse this schedule or do poorly. Each key is the size to raise."""
-    return _judge(schedule, conditions, _POOR_EXCESS)[0]
+    return _judge(schedule, conditions, _POOR_EXCESS, uses_stage2=uses_stage2)[0]
 
 
 def grown(system: System, conditions: SizingContext, free: Collection[str]) -> tuple[System, bool]:
@@ -115,7 +117,11 @@ def mixing_excess(schedule: Schedule, conditions: SizingContext) -> float:
 
 
 def _judge(
-    schedule: Schedule, conditions: SizingContext, most_excess: float, free: Collection[str] = ()
+    schedule: Schedule,
+    conditions: SizingContext,
+    most_excess: float,
+    free: Collection[str] = (),
+    uses_stage2: bool = True,
 ) -> tuple[dict[str, str], float]:
     """The flaws and the `mixing_excess`. If another size in `free` must rise, it stops there."""
     found, users, symbols = {}, schedule.users, schedule.symbols
@@ -123,7 +129,7 @@ def _judge(
         found["symbols"] = (
             f"With {symbols} symbol(s) for {users} users, X has too low a rank in many frames."
         )
-    if cause := _too_few_slots(schedule, conditions):
+    if uses_stage2 and (cause := _too_few_slots(schedule, conditions)):
         found["slots"] = cause
     if any(name in free for name in found):
         return found, math.inf
@@ -183,9 +189,9 @@ def _too_few_slots(schedule: Schedule, conditions: SizingContext) -> str | None:
     slack = rank * ports * users / (elements * (ports + users - 1))
     if slack < _LEAST_SLACK:
         return (
-            f"With fewer independent slots ({rank}) than elements ({elements}), the elements are "
-            f"told apart through the ranks of H and G. In effect these are {ports:.1f} and "
-            f"{users:.1f}, which leaves too few equations to spare."
+            f"With fewer independent slots ({rank}) than elements ({elements}), the built-in "
+            "stage 2 needs channels with many strong paths. Here H has only about "
+            f"{ports:.1f} strong singular values, and G about {users:.1f}."
         )
     try:
         check_second_stage(schedule)

@@ -38,7 +38,6 @@ from ntfas_torch.options.sizes import (
     checked_system,
     choose_sizes,
     size_overrides,
-    warn_if_poor,
 )
 from ntfas_torch.options.targets import digest, digests, files_digest
 
@@ -162,7 +161,6 @@ def build_scenario(options: Mapping[str, Any], typed: Collection[str] = ()) -> S
     )
     if effects:  # a test frame raises an effect's errors before any file is written
         scenario.truth(scenario.draws(0, 1, "probe")).receive(schedule, 0)
-    warn_if_poor(scenario)
     return scenario
 
 

@@ -128,20 +128,25 @@ def working_sizes(scenario: SizedScenario) -> list[Suggestion]:
     ]
 
 
-def warn_if_poor(scenario: SizedScenario) -> None:
-    """Warn of a system that is identifiable, but on which receivers will be inaccurate."""
-    found = scenario.conditions and flaws(scenario.schedule, scenario.conditions)
+def warn_if_poor(scenario: SizedScenario, uses_stage2: bool = True) -> None:
+    """Warn of a system that is identifiable, but on which receivers will be inaccurate.
+
+    Args:
+        uses_stage2: whether any receiver uses the built-in stage 2, which needs many slots.
+    """
+    found = scenario.conditions and flaws(scenario.schedule, scenario.conditions, uses_stage2)
     if not found:
         return
     try:
-        check_identifiable(scenario.schedule, scenario.system.symbols)
+        check_identifiable(scenario.schedule, scenario.system.symbols, second_stage=uses_stage2)
     except IdentifiabilityError:  # each receiver that is affected reports that itself
         return
     message = " ".join(["This system is identifiable, but will be slow and poor.", *found.values()])
     fix = f" Raise {' and '.join(f'system.{name}' for name in found)}."
-    warnings.warn(
-        with_suggestions(message + fix, working_sizes(scenario)), AccuracyWarning, stacklevel=2
-    )
+    # The suggested sizes have a slot for each element, which only the built-in stage 2 needs.
+    has_enough_slots = scenario.system.slots >= scenario.system.ris_elements
+    sizes = working_sizes(scenario) if uses_stage2 or has_enough_slots else []
+    warnings.warn(with_suggestions(message + fix, sizes), AccuracyWarning, stacklevel=2)
 
 
 def _numbers(sizes: Mapping[str, Any]) -> dict[str, Any]:

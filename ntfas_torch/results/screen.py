@@ -97,14 +97,27 @@ def _footnotes(rows: Sequence[Row]) -> Iterator[str]:
     yield from _limits_of_intervals(rows)
 
 
-def _limits_of_intervals(rows: Sequence[Row]) -> Iterator[str]:
-    if options := listed_in(rows, "drawn_once"):
-        seeds = "site_seed" if "site_seed" in options else "seed"
+def _shared_draws(options: Sequence[str]) -> Iterator[str]:
+    if "site_seed" in options:
         yield (
-            f"All frames of a seed share one draw of the surface ({', '.join(options)}). The "
+            "All frames share one draw of the channel H (site_seed). The confidence intervals "
+            "leave that draw out."
+        )
+        yield (
+            "To see how much it matters, repeat the run with other values of site_seed. The "
+            "receiver site needs a new survey for each."
+        )
+    if errors := [name for name in options if name != "site_seed"]:
+        yield (
+            f"All frames share one draw of the surface's errors ({', '.join(errors)}). The "
             "confidence intervals leave that draw out."
         )
-        yield f"To see how much it matters, compare several draws: +sweep.{seeds}=[0,1,2]."
+        yield "To see how much it matters, compare several draws: +sweep.seed=[0,1,2]."
+
+
+def _limits_of_intervals(rows: Sequence[Row]) -> Iterator[str]:
+    if options := listed_in(rows, "drawn_once"):
+        yield from _shared_draws(options)
     for metric in listed_in(rows, "unreliable"):
         marked = [row for row in rows if metric in listed_in([row], "unreliable")]
         receivers = ", ".join(dict.fromkeys(row["receiver"] for row in marked))

@@ -35,7 +35,8 @@ class Training:
         residuals: the rows of `residuals.csv`, one for each `layer` and `snr_db`. `untrained_db`
             and `trained_db` are |Y - A X|² / |Y|² in dB if the receiver stops after that layer.
         forecast: the rows of `forecast.csv`, after the survey of a site. `nmse_db` is the
-            normalised mean squared error to expect for each number of `slots` and `snr_db`.
+            normalised mean squared error on the held-out channels, for each number of `slots` and
+            `snr_db`. `expected_nmse_db` is the receiver's own prediction of that error.
     """
 
     receiver: Any

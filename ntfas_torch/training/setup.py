@@ -18,6 +18,7 @@ from ntfas_torch.options.compose import compose
 from ntfas_torch.options.defaults import default_options, with_defaults
 from ntfas_torch.options.recordings import read_recording
 from ntfas_torch.options.scenario import Scenario, build_scenario
+from ntfas_torch.options.sizes import warn_if_poor
 from ntfas_torch.options.targets import digest, digests, files_digest
 from ntfas_torch.schema.training import is_survey
 from ntfas_torch.training.plan import Plan, build_plan
@@ -36,7 +37,9 @@ def plan_run(
         for name in _only_for("recorded", changed):
             fix = "direct_db=LEVEL draws one" if name == "direct_link" else "leave it out"
             raise OptionError(f"{name} says how to read recorded frames. Give input, or {fix}.")
-        plan = build_plan(options, build_scenario(options, typed))
+        scenario = build_scenario(options, typed)
+        warn_if_poor(scenario, uses_stage2=not is_survey(options))
+        plan = build_plan(options, scenario)
     else:
         for name in _only_for("simulated", {*changed, *typed}):
             fix = "Use direct_link=true" if "direct" in name else "Leave it out"

@@ -16,8 +16,11 @@ _MISHAPS = {
 log = logging.getLogger(__name__)
 
 
-def summarise(training: Training) -> None:
-    """Log the held-out figures before and after, and warn of what went wrong on the way."""
+def summarise(training: Training, remark: str = "") -> None:
+    """Log the held-out figures before and after, and warn of what went wrong on the way.
+
+    `remark` is added to the heading of the figures.
+    """
     first = training.curve[0]
     best = next(row for row in training.curve if row["step"] == training.best_step)
     for figure, title in _FIGURES.items():
@@ -28,7 +31,8 @@ def summarise(training: Training) -> None:
         ]
         if lines:
             heading = f"{title} on the held-out frames, before and after training"
-            log.info("\n".join([f"{heading} (best step: {training.best_step}):", *lines]))
+            details = "; ".join(filter(None, [remark, f"best step: {training.best_step}"]))
+            log.info("\n".join([f"{heading} ({details}):", *lines]))
     if training.calibrated:
         degrees, db = deviations(training.schedule, training.calibrated)
         log.info(

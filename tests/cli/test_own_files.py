@@ -72,7 +72,7 @@ def test_every_form_gives_the_same_result(run):
 def test_a_line_of_sight_with_few_slots_is_announced(run):
     angles = np.add.outer(np.arange(16) * np.sin(0.4), np.arange(20) * np.sin(-0.7))
     np.savez("sight.npz", H=np.exp(1j * np.pi * angles) + 0.02 * draw(16, 20), G=draw(20, 4))
-    printed = run(*RUN, "channel.path=sight.npz", "receivers=[perfect_csi]")
+    printed = run(*RUN, "channel.path=sight.npz", "receivers=[fast]")
     assert "slow and poor" in printed
     fix = offers(printed)[0][0]
     assert "system.slots=20" in fix

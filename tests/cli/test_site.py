@@ -28,6 +28,7 @@ from ntfas_torch import (
 )
 from ntfas_torch.options.compose import compose
 from ntfas_torch.receivers.checkpoint import read_trained, shipped_checkpoint
+from ntfas_torch.training.survey.forecast import warn_if_miscalibrated
 from tests.cli.helpers import column, offers, rows
 from tests.cuda_stand_in import cuda_card
 from tests.outside import shared_file
@@ -89,6 +90,31 @@ def test_a_survey_leaves_its_forecast_and_its_map(survey):
     assert [row["slots"] for row in rows(checkpoint.parent, "forecast.csv")] == ["6", "10"]
     assert training.curve[-1]["validation_loss"] < training.curve[0]["validation_loss"] - 0.05
     assert training.forecast[1]["nmse_db"] == pytest.approx(decoded(survey, sent(48))[1], abs=3)
+
+
+def test_a_brief_survey_warns_of_its_expected_nmse_and_not_of_its_few_slots(run):
+    site = "channel=geometric", "site_seed=1", "system.ris_elements=16"
+    brief = "model.receiver=site", "model.survey_frames=16", "steps=1"
+    printed = run("train", *site, *brief, "output=brief")
+    assert "Do not rely on the expected NMSE" in printed
+    assert "64 user channels: 52 for training" in printed
+    assert "slow and poor" not in printed
+    options = *site, "checkpoint=brief/best.ckpt", "snr_db=10", "frames=2", "design=none"
+    printed = run("evaluate", *options, "receivers=[site,perfect_csi]", "output=alone")
+    assert "expected NMSE dB" in printed
+    assert "slow and poor" not in printed
+    assert "slow and poor" in run("evaluate", *options, "receivers=[site,fast]", "output=both")
+
+
+@pytest.mark.parametrize(
+    ("expected", "floor", "warns"),
+    [(-27.5, 0, False), (-26.5, 0, True), (-33.5, 0, True), (-20, 0.01, False)],
+)
+def test_the_expected_nmse_may_be_3_db_off(expected, floor, warns, monkeypatch):
+    said = []
+    monkeypatch.setattr("ntfas_torch.training.survey.forecast.log.warning", said.append)
+    warn_if_miscalibrated([{"slots": 6, "nmse_db": -30, "expected_nmse_db": expected}], floor, 10)
+    assert bool(said) == warns
 
 
 def test_each_part_adds_to_h_alone(survey):

@@ -94,6 +94,8 @@ def test_a_run_on_one_draw_of_the_surface_says_so(options, named):
     results = evaluate(**QUICK, **options, receivers=["fast"], snr_db=10, frames=4)
     assert results.rows[0]["drawn_once"] == named
     assert "intervals leave that draw out" in repr(results)
+    assert ("one draw of the channel H" in repr(results)) == (named == "site_seed")
+    assert ("+sweep.seed" in repr(results)) == (named != "site_seed")
 
 
 def test_a_users_event_that_has_not_occurred_keeps_an_upper_bound():

@@ -85,6 +85,11 @@ class SiteStage(nn.Module):
         ris_to_bs = tables.ris_to_bs.repeat(len(channel), 1, 1)
         return Channels(ris_to_bs, step.in_received_units(user_to_ris), ~doubt.is_flagged, direct)
 
+    def floor(self, schedule: Schedule) -> float:
+        """The NMSE that the error of the stored H adds, with its extension to unsounded ports."""
+        covariance, ports = schedule.port_covariance, schedule.sounded_ports
+        return self.site.error + (0 if covariance is None else extension_floor(covariance, ports))
+
     @torch.inference_mode(False)
     def prepare(self, schedule: Schedule) -> None:
         """Compute the matrices for this schedule, which the first frame would otherwise do."""
@@ -94,13 +99,12 @@ class SiteStage(nn.Module):
                 "sounding phases. Give it a schedule whose phases do not require one."
             )
         if schedule is not self._schedule:
-            site, ports = self.site, schedule.sounded_ports
+            site = self.site
             if self.priors != "all":
                 site = site._replace(beam_powers=torch.ones(len(site.beams)) / len(site.beams))
             measurement = Measurement.of(site, schedule)
             mixture = MixtureFilters.of(site, measurement) if self.priors == "all" else None
-            covariance = schedule.port_covariance
-            floor = site.error + (0 if covariance is None else extension_floor(covariance, ports))
+            floor = self.floor(schedule)
             self._tables = _Tables(measurement, mixture, site.ris_to_bs, site.beam_powers, floor)
             self._schedule, self._converted = schedule, {}
 

@@ -3,7 +3,9 @@
 import logging
 import math
 import warnings
+from collections import defaultdict
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from ntfas_torch.training.survey.long_frames import Surveyed
 
 _FRAMES, _FRAMES_AT_ONCE = 32, 8
 _MAP_RANGE_DB = 30
+_MOST_GAP_DB = 3
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +38,7 @@ def forecast(
     """The NMSE by slots and SNR, of short frames that are sent over the held-out users' channels.
 
     The survey's estimates stand in for the true channels, and the prior of `receiver` must not
-    have seen these users.
+    have seen these users. `expected_nmse_db` is what the receiver predicts for the same frames.
     """
     system = scenario.system
     channels = (users.channels * users.powers.sqrt()[:, None]).unflatten(0, (-1, system.users)).mT
@@ -62,11 +65,13 @@ def forecast(
             for snr_db, found in errors.items():
                 with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                     estimate = short(frames.add_noise(frames.received, snr_db), frames.reference)
-                found.append(nmse(estimate.cascade, frames.cascade))
+                assert estimate.expected_nmse is not None
+                measured = nmse(estimate.cascade, frames.cascade)
+                found.append(torch.stack([measured, estimate.expected_nmse.to(measured)], 1))
         sizes = {"slots": slots, "channel_uses": system.blocks * slots * system.symbols}
         for snr_db, found in errors.items():
-            level = float(10 * torch.cat(found).mean().log10())
-            rows.append({**sizes, "snr_db": snr_db, "nmse_db": level})
+            level, expected = (10 * torch.cat(found).mean(0).log10()).tolist()
+            rows.append({**sizes, "snr_db": snr_db, "nmse_db": level, "expected_nmse_db": expected})
     return rows
 
 
@@ -77,7 +82,29 @@ def tell_forecast(rows: list[dict[str, Any]]) -> None:
     for slots, uses in dict.fromkeys((row["slots"], row["channel_uses"]) for row in rows):
         levels = (f"{row['nmse_db']:12.1f}" for row in rows if row["slots"] == slots)
         lines.append(f"{slots:7}{uses:14,}{''.join(levels)}")
-    log.info("\n".join(["NMSE in dB to expect, from the users of the held-out frames:", *lines]))
+    heading = "Forecast of the NMSE in dB, from short frames simulated on the held-out channels:"
+    log.info("\n".join([heading, *lines]))
+
+
+def warn_if_miscalibrated(rows: list[dict[str, Any]], floor: float, steps: int) -> None:
+    """Warn if, for some number of slots, the expected NMSE is far from the measured NMSE.
+
+    The gap is averaged over the SNRs, because one point of few frames is itself uncertain.
+    `floor` is the NMSE that the error of H adds. The expected NMSE includes it, but the forecast's
+    frames are simulated with the stored H, so it is added to their NMSE here.
+    """
+    gaps = defaultdict(list)
+    for row in rows:
+        measured = 10 * math.log10(10 ** (row["nmse_db"] / 10) + floor)
+        gaps[row["slots"]].append(abs(row["expected_nmse_db"] - measured))
+    gap, slots = max(((fmean(each), slots) for slots, each in gaps.items()), default=(0, 0))
+    if gap > _MOST_GAP_DB:
+        log.warning(
+            "Do not rely on the expected NMSE that this receiver reports. On the held-out frames "
+            f"with {slots} slots, it differs from the measured NMSE by {gap:.1f} dB on average. "
+            f"The forecast above is not affected. Survey again with more than steps={steps}, or "
+            "with more frames."
+        )
 
 
 def draw_forecast(stem: Path, rows: list[dict[str, Any]]) -> None:
@@ -85,7 +112,7 @@ def draw_forecast(stem: Path, rows: list[dict[str, Any]]) -> None:
         for snr_db in dict.fromkeys(row["snr_db"] for row in rows):
             points = [(row["slots"], row["nmse_db"]) for row in rows if row["snr_db"] == snr_db]
             axes.plot(*zip(*points, strict=True), marker="o", label=f"SNR {snr_db:g} dB")
-        axes.set(xlabel="Slots, $P$", ylabel="NMSE to expect (dB)", xscale="log")
+        axes.set(xlabel="Slots, $P$", ylabel="Forecast of the NMSE (dB)", xscale="log")
         axes.set_xticks(sorted({row["slots"] for row in rows}))
         axes.xaxis.set(major_formatter=ScalarFormatter(), minor_locator=NullLocator())
         axes.legend()

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -32,6 +31,7 @@ from ntfas_torch.training.survey.forecast import (
     draw_forecast,
     forecast,
     tell_forecast,
+    warn_if_miscalibrated,
 )
 from ntfas_torch.training.survey.long_frames import decode_survey
 from ntfas_torch.training.survey.module import SiteTraining
@@ -56,9 +56,7 @@ def survey(
     """
     with TemporaryDirectory(prefix="ntfas-train-", ignore_cleanup_errors=True) as name:
         scratch = Path(name)
-        with warnings.catch_warnings():  # that warning is of receivers that do not know H
-            warnings.filterwarnings("ignore", "This system is identifiable, but(?s:.*)system.slots")
-            plan, identity = plan_run(options, typed, scratch)
+        plan, identity = plan_run(options, typed, scratch)
         model, scenario = options["model"], plan.scenario
         if plan.model.learn_schedule or plan.model.learn_calibration:
             raise OptionError(
@@ -75,8 +73,10 @@ def survey(
             kept = len(surveyed.users.errors) // users
             known = users * (kept - held_out(kept, options["validation"]["share"]))
             log.info(
-                f"Found H, with an NMSE of about {10 * math.log10(max(surveyed.error, 1e-15)):.0f} "
-                f"dB. Training on {known} of the users, and validating on {kept * users - known}."
+                "Estimated H. From how much the frames' estimates differ, its NMSE is about "
+                f"{10 * math.log10(max(surveyed.error, 1e-15)):.0f} dB. The {kept} frames give "
+                f"{kept * users} user channels: {known} for training, and {kept * users - known} "
+                "that are held out for validation."
             )
             init = fastest_start(scenario.system)
             given: dict[str, Any] = {
@@ -114,10 +114,11 @@ def survey(
                 draw_training(folder, curve, receiver)
                 draw_forecast(folder / "forecast", rows)
                 draw_beam_powers(folder / "beam_powers", surveyed)
-    summarise(training)
+    summarise(training, "a mean over low and high SNRs")
     tell_forecast(rows)
+    warn_if_miscalibrated(rows, unseen.site_stage.floor(scenario.schedule), options["steps"])
     if folder:
-        log.info(f"Wrote {folder / BEST}. Evaluate it with checkpoint=FILE.")
+        log.info(f"Wrote {folder / BEST}. Evaluate it with checkpoint={folder / BEST}")
     return training
 
 
