@@ -60,7 +60,7 @@ def train(
                 _publish(training, folder)
     summarise(training)
     if folder:
-        log.info(f"Wrote {folder / BEST}. {_use(module)}")
+        log.info(f"Wrote {folder / BEST}. {_use(module, folder / BEST)}")
     return training
 
 
@@ -101,22 +101,35 @@ def _publish(training: Training, folder: Path) -> None:
 
 def _aim(module: UnrolledTraining) -> str:
     plan = module.plan
-    aims = [f"{plan.model.name}, {plan.loss.replace('_', '-')}"] * module.follows_loss
+    parts = " and ".join(f"your {role} {_name(p)}" for role, p in plan.model.own_parts.items())
+    learned = f"{plan.model.name} with {parts}" if parts else plan.model.name
+    aims = [f"{learned}, {plan.loss.replace('_', '-')}"] * module.follows_loss
     aims += ["the calibration, self-supervised"] * plan.model.learn_calibration
     return f"Learning {', and '.join(aims)}."
 
 
-def _use(module: UnrolledTraining) -> str:
+def _use(module: UnrolledTraining, path: Path) -> str:
     model = module.plan.model
-    options = ["checkpoint=FILE"] * module.follows_loss
-    options += ["calibration=FILE"] * model.learn_calibration
+    options = [_typed("checkpoint", str(path))] * module.follows_loss
+    options += [_typed("calibration", str(path))] * model.learn_calibration
     named = {f"+catalog.{model.name}": model.entry} if model.entry else {}
     named = named or {f"catalog.unrolled.{role}": part for role, part in model.own_parts.items()}
     for option, code in named.items():
         target = code["_target_"] if isinstance(code, Mapping) else code
         if type(target) is str and module.follows_loss:  # a Python object has no name to type
             option += "._target_" * bool(model.entry)
-            options.append(str(Suggestion({option: target})).removeprefix("try: "))
+            options.append(_typed(option, target))
     if model.entry and module.follows_loss:
-        options.append(str(Suggestion({"receivers": [model.name]})).removeprefix("try: "))
+        options.append(_typed("receivers", [model.name]))
     return f"Evaluate it with {' '.join(options)}"
+
+
+def _name(part: Any) -> str:
+    """The name of a part that is given as text, as options, as a class or as an object."""
+    code = part["_target_"] if isinstance(part, Mapping) else part
+    return code if isinstance(code, str) else getattr(code, "__name__", type(code).__name__)
+
+
+def _typed(option: str, value: Any) -> str:
+    """An option as it is typed in a shell."""
+    return str(Suggestion({option: value})).removeprefix("try: ")

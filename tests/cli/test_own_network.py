@@ -68,7 +68,8 @@ def test_a_class_from_a_notebook_trains_and_is_evaluated():
 def test_the_advice_after_a_training_evaluates_that_module(run):
     tiny = "steps=1", "batch_size=4", "validation.frames=4"
     printed = run("train", *PRIOR, "model.receiver=prior", *tiny, "output=out")
-    advice = shlex.split(printed.partition("Evaluate it with checkpoint=FILE")[2].splitlines()[0])
+    path, *advice = shlex.split(printed.partition("Evaluate it with ")[2].splitlines()[0])
+    assert path == "checkpoint=out/best.ckpt"
     assert advice == [PRIOR[0], "receivers=[prior]"]
     quick = "checkpoint=out", "frames=2", "snr_db=10", "design=none", "workers=1", *PRIOR[1:]
     run("evaluate", *quick, advice[0], "default_receivers=[fast]", "output=default")
