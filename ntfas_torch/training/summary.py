@@ -32,7 +32,8 @@ def summarise(training: Training, remark: str = "") -> None:
         if lines:
             heading = f"{title} on the held-out frames, before and after training"
             details = "; ".join(filter(None, [remark, f"best step: {training.best_step}"]))
-            log.info("\n".join([f"{heading} ({details}):", *lines]))
+            columns = f"{'before':>10}  {'after':>10}".rjust(len(lines[0]))
+            log.info("\n".join([f"{heading} ({details}):", columns, *lines]))
     if training.calibrated:
         degrees, db = deviations(training.schedule, training.calibrated)
         log.info(
