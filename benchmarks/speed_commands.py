@@ -30,7 +30,6 @@ _PHASES = {
     "drawing": [(Scenario, "truth"), (FrameBatch, "received")],
     "receiving": [(SemiBlind, "__call__")],
     "designing": [(scoring, "rate")],
-    "scoring": [(scoring, "score_outcome")],
 }
 
 
