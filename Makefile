@@ -41,7 +41,7 @@ weights: $(READY)
 	  cp outputs/weights/$$name/best.ckpt ntfas_torch/weights/$$name.ckpt; \
 	done; done
 
-# The figures in the docs. This takes about 15 minutes on two cores.
+# The figures in the docs. This takes about 20 minutes on two cores.
 EXPERIMENTS := paper_comparison paper_dimensions refinement dense_ports unrolling \
   large_ris impairments mobility coded throughput outage
 figures: $(READY)
