@@ -48,6 +48,8 @@ figures: $(READY)
 	set -e; for name in $(EXPERIMENTS); do \
 	  $(BIN)/python evaluate.py experiment=$$name output=outputs/$$name; \
 	done
+	$(BIN)/python train.py experiment=site output=outputs/survey
+	$(BIN)/python evaluate.py experiment=site checkpoint=outputs/survey/best.ckpt output=outputs/site
 	$(BIN)/python evaluate.py "receivers=[bals,refined,crb_known_symbols]" design=none frames=2000 \
 	  "snr_db=[-10:2.5:20]" "catalog.bals.label=BALS, the paper's receiver" output=outputs/headline
 	$(BIN)/python train.py experiment=site output=outputs/survey
