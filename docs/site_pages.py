@@ -1,4 +1,4 @@
-"""The pages of the site that are made from elsewhere in the repository. MkDocs calls `on_files`."""
+"""The pages of the site that are made from elsewhere in the repository. These are MkDocs hooks."""
 
 import json
 import re
@@ -27,10 +27,15 @@ def on_files(files: Files, config: Any) -> Files:
         "reference.md": "\n\n".join(["# Python", *(f"::: ntfas_torch.{name}" for name in names)]),
     }
     for name, text in pages.items():
-        for old, new in _MOVED.items():
-            text = re.sub(rf'(\]\(|src="){old}', rf"\g<1>{new}", text)
         files.append(File.generated(config, name, content=text))
     return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Point the links to files outside docs/ at the pages that are made from them."""
+    for old, new in _MOVED.items():
+        markdown = re.sub(rf'(\]\(|src="){old}', rf"\g<1>{new}", markdown)
+    return markdown
 
 
 def _read(name: str) -> str:
