@@ -102,7 +102,7 @@ def warn_if_miscalibrated(rows: list[dict[str, Any]], floor: float, steps: int) 
         log.warning(
             "Do not rely on the expected NMSE that this receiver reports. On the held-out frames "
             f"with {slots} slots, it differs from the measured NMSE by {gap:.1f} dB on average. "
-            f"The forecast above is not affected. Survey again with more than steps={steps}, or "
+            f"The forecast above is not affected. Survey again with more than {steps} steps, or "
             "with more frames."
         )
 

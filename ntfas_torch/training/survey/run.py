@@ -118,7 +118,11 @@ def survey(
     tell_forecast(rows)
     warn_if_miscalibrated(rows, unseen.site_stage.floor(scenario.schedule), options["steps"])
     if folder:
-        log.info(f"Wrote {folder / BEST}. Evaluate it with checkpoint={folder / BEST}")
+        log.info(
+            f"Wrote {folder / BEST}. To use it, give checkpoint={folder / BEST} to ntfas-evaluate, "
+            "together with the options that chose this site's channel and sizes, or to "
+            "ntfas-decode with receiver=site."
+        )
     return training
 
 
